@@ -1,0 +1,46 @@
+"""Learn and hold the codebook of a Green Machine with Bluesky.
+
+Names load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gm_bluesky.app.session import start_session
+    from gm_bluesky.catalog import open_catalog
+    from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
+    from gm_bluesky.optics.codebook import Codebook
+    from gm_bluesky.search.fit import fit_transfer_matrix
+
+__all__ = [
+    "Codebook",
+    "GreenMachineError",
+    "InputError",
+    "NoLightError",
+    "fit_transfer_matrix",
+    "open_catalog",
+    "start_session",
+]
+
+_HOMES = {
+    "Codebook": "optics.codebook",
+    "GreenMachineError": "errors",
+    "InputError": "errors",
+    "NoLightError": "errors",
+    "fit_transfer_matrix": "search.fit",
+    "open_catalog": "catalog",
+    "start_session": "app.session",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("gm-bluesky")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gm_bluesky' has no attribute {name!r}")
+    return getattr(import_module(f"gm_bluesky.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

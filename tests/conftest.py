@@ -1,0 +1,37 @@
+"""Keeps every test on loopback, off the display and out of the user's own folders."""
+
+import os
+
+os.environ.update(
+    EPICS_CA_AUTO_ADDR_LIST="NO",
+    EPICS_CA_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
+    EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
+    MPLBACKEND="Agg",
+    OPENBLAS_NUM_THREADS="1",
+)
+
+import pytest
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _private_folders(tmp_path_factory):
+    home = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("XDG_DATA_HOME", "XDG_CONFIG_HOME", "XDG_STATE_HOME", "IPYTHONDIR"):
+            patch.setenv(name, str(home / name.lower()))
+        yield
+
+
+@pytest.fixture
+def RE():
+    """A bare RunEngine that returns the plan's result and keeps its documents in `RE.docs`."""
+    from bluesky import RunEngine
+
+    engine = RunEngine({}, call_returns_result=True, context_managers=[])
+    engine.docs = []
+    engine.subscribe(lambda name, doc: engine.docs.append((name, doc)))
+    yield engine
+    if engine.state not in ("idle", "panicked"):
+        engine.halt()
