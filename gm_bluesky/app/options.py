@@ -1,0 +1,124 @@
+"""Options and output that the commands share. Imports nothing heavy."""
+
+import argparse
+import json
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+from gm_bluesky.errors import InputError
+
+_Number = TypeVar("_Number", int, float)
+
+
+def add_bench(parser: argparse.ArgumentParser) -> None:
+    """Add ``--bench FILE`` and ``--ports N``; both default to None."""
+    parser.add_argument(
+        "--bench", metavar="FILE", help="bench file (default: the simulated standard bench)"
+    )
+    parser.add_argument(
+        "--ports", type=int, metavar="N", help="size of the simulated bench (default: 4)"
+    )
+
+
+def add_catalog(parser: argparse.ArgumentParser) -> None:
+    """Add ``--catalog DIR_OR_URI``, which defaults to None."""
+    parser.add_argument(
+        "--catalog",
+        metavar="DIR_OR_URI",
+        help="catalog folder or Tiled server (default: your data folder)",
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    """Add the ``--json`` flag."""
+    parser.add_argument(
+        "--json", action="store_true", help="print one JSON value on stdout, all else on stderr"
+    )
+
+
+def add_md(
+    parser: argparse.ArgumentParser, help: str = "metadata to store with the run; may be repeated"
+) -> None:
+    """Add ``--md KEY=VALUE``. Pass ``args.md`` to `parse_md`."""
+    parser.add_argument("--md", action="append", default=[], metavar="KEY=VALUE", help=help)
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    """Add ``--seed N``, which defaults to None."""
+    parser.add_argument(
+        "--seed",
+        type=at_least(0),
+        metavar="N",
+        help="seed of the plan's random choices (default: a fresh one, stored with the run)",
+    )
+
+
+def at_least(low: _Number) -> Callable[[str], _Number]:
+    """Return an argparse type for finite numbers of the type of `low`, and not below it."""
+    kind = type(low)
+
+    def parse(text: str) -> _Number:
+        try:
+            value = kind(text)
+            if low <= value < math.inf:
+                return value
+        except ValueError:
+            pass
+        noun = "a whole number" if kind is int else "a number"
+        raise argparse.ArgumentTypeError(f"{text!r} is not {noun} of at least {low:g}")
+
+    return parse
+
+
+def parse_value(text: str) -> Any:
+    """Read typed text as JSON where it is JSON (``3``, ``true``, ``[1, 2]``), else as text.
+
+    A number that would not be written back the same way, such as the label ``1.10`` or the
+    run id ``12e45678``, stays text.
+    """
+    try:
+        value = json.loads(text)
+        written = json.dumps(value, allow_nan=False)
+    except (ValueError, RecursionError):
+        return text
+    if isinstance(value, int | float) and (written != text or abs(value) >= 2**63):
+        return text
+    return value
+
+
+def parse_md(
+    pairs: Iterable[str] | None, parse: Callable[[str], Any] = parse_value
+) -> dict[str, Any]:
+    """Turn ``KEY=VALUE`` texts into a dictionary, reading each value with `parse`."""
+    values: dict[str, Any] = {}
+    for pair in pairs or ():
+        key, equals, text = pair.partition("=")
+        key = key.strip()
+        if not equals or not key:
+            raise InputError(f"{pair!r} is not of the form KEY=VALUE, such as sample=chip7.")
+        if key in values:
+            raise InputError(f"{key!r} is given twice. Give each key once.")
+        values[key] = parse(text)
+    return values
+
+
+def jsonable(value: Any) -> Any:
+    """Return `value` in the types of strict JSON: arrays as lists, NaN and infinity as None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value
+
+
+def print_json(value: Any) -> None:
+    """Print one strict JSON value on stdout."""
+    print(json.dumps(jsonable(value), indent=2))
