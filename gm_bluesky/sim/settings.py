@@ -1,0 +1,166 @@
+"""What a simulated bench is like. A seed then draws one device from these settings."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.types import Complexes
+
+MAX_PORTS = 256
+
+
+def _read_matrix(value: Any) -> Complexes:
+    try:
+        if isinstance(value, Mapping):
+            value = np.array(value["real"], float) + 1j * np.array(value.get("imag", 0), float)
+        matrix = np.array(value, complex)
+    except (KeyError, TypeError, ValueError):
+        raise ValueError("give rows of numbers, or 'real' and 'imag' rows of one shape") from None
+    if matrix.ndim != 2 or not all(2 <= size <= MAX_PORTS for size in matrix.shape):
+        raise ValueError(
+            f"give 2 to {MAX_PORTS} rows (ports) of 2 to {MAX_PORTS} columns (mirrors)"
+        )
+    if not np.isfinite(matrix).all() or not matrix.any():
+        raise ValueError("give finite entries, not all zero")
+    return matrix
+
+
+def _write_matrix(matrix: Complexes) -> dict[str, Any]:
+    return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
+
+
+Matrix = Annotated[Complexes, PlainValidator(_read_matrix), PlainSerializer(_write_matrix)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Number = Annotated[int, Field(ge=1)]
+
+
+class BenchSettings(BaseModel):
+    """The defaults are the standard bench. docs/simulator.md explains each setting."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    ports: int = Field(4, ge=2, le=MAX_PORTS)
+    seed: int = Field(0, ge=0)
+
+    # Optics
+    network: Literal["butterfly", "haar"] = "butterfly"
+    matrix: Matrix | None = None
+    splitting_error: float = Field(0.03, ge=0, le=0.5)
+    visibility: tuple[Fraction, Fraction] = (0.95, 0.99)
+    phase_errors: Fraction = 1.0
+    shuffle: bool = True
+    drift: NonNegative = 0.002
+    loss_db: float = Field(0.0, ge=0, le=30)
+    double_pass: bool = False
+
+    # Piezos
+    limits: tuple[float, float] = (0.0, 75.0)
+    volts_per_turn: Positive = 15.0
+    volts_per_turn_error: float = Field(0.15, ge=0, lt=1)
+    volts_per_turn_range: tuple[Positive, Positive] | None = None
+    hysteresis: float = Field(0.10, ge=0, le=0.4)
+    creep: float = Field(0.0, ge=0, le=0.1)
+    settling_time: NonNegative = 0.0
+    dac_step: NonNegative = 0.0
+    reversed_mirrors: tuple[Number, ...] = ()
+    dead_mirrors: tuple[Number, ...] = ()
+
+    # Laser and detectors
+    power: Positive = 1.0
+    laser_noise: NonNegative = 0.01
+    dropouts: tuple[tuple[Number, Number], ...] = ()
+    detector_noise: NonNegative = 0.01
+    gain_error: float = Field(0.0, ge=0, lt=1)
+    dark_offset: float = 0.0
+    saturation: Positive | None = None
+    photons: float | None = Field(None, gt=0, le=1e15)
+    dead_detectors: tuple[Number, ...] = ()
+
+    # Time
+    reading_time: Positive = 0.1
+    real_time: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of ports and of mirrors."""
+        if self.matrix is None:
+            return self.ports, self.ports
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        ports, mirrors = self.shape
+        if self.matrix is None and self.network == "butterfly" and ports & (ports - 1):
+            raise ValueError(
+                f"ports must be 2, 4, 8, ... {MAX_PORTS} for a Green Machine, not {ports}; "
+                'network = "haar" allows any size'
+            )
+        if self.limits[0] >= self.limits[1]:
+            raise ValueError("limits must be [low, high], with low below high")
+        for name in ("visibility", "volts_per_turn_range"):
+            if (pair := getattr(self, name)) and pair[0] > pair[1]:
+                raise ValueError(f"{name} must be [least, most]")
+        sizes = {"reversed_mirrors": mirrors, "dead_mirrors": mirrors, "dead_detectors": ports}
+        for name, size in sizes.items():
+            if max(getattr(self, name), default=0) > size:
+                raise ValueError(f"{name} must hold numbers from 1 to {size}")
+        return self
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "standard": {},
+    "harsh": {
+        "splitting_error": 0.10,
+        "volts_per_turn_error": 0.30,
+        "hysteresis": 0.15,
+        "drift": 0.01,
+        "detector_noise": 0.05,
+        "laser_noise": 0.05,
+    },
+    "ideal": {
+        "splitting_error": 0.0,
+        "visibility": (1.0, 1.0),
+        "volts_per_turn_error": 0.0,
+        "hysteresis": 0.0,
+        "drift": 0.0,
+        "detector_noise": 0.0,
+        "laser_noise": 0.0,
+    },
+}
+
+
+def _preset(name: str, **changes: Any) -> BenchSettings:
+    try:
+        return BenchSettings(**PRESETS[name] | changes)
+    except ValidationError as error:
+        faults = (": ".join([*map(str, e["loc"][:1]), e["msg"]]) for e in error.errors())
+        text = "; ".join(faults).replace("Value error, ", "")
+        raise InputError(f"Cannot simulate this bench: {text}.") from None
+
+
+def standard(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
+    """The paper's couplers and visibility, with ordinary piezos, drift and noise."""
+    return _preset("standard", ports=ports, seed=seed, **changes)
+
+
+def harsh(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
+    """Worse couplers and piezos than standard, and five times the drift and noise."""
+    return _preset("harsh", ports=ports, seed=seed, **changes)
+
+
+def ideal(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
+    """Unknown phases and order but no other flaw, to study one flaw at a time."""
+    return _preset("ideal", ports=ports, seed=seed, **changes)
