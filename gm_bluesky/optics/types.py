@@ -8,3 +8,14 @@ Complexes = NDArray[np.complex128]
 Bools = NDArray[np.bool_]
 
 TURN = 2 * np.pi
+
+
+def wrap(phases: Floats) -> Floats:
+    """Bring phases into [-π, π)."""
+    return (phases + np.pi) % TURN - np.pi
+
+
+def shares_of(powers: Floats) -> Floats:
+    """Each port's share of the light along the last axis; zeros where there is none."""
+    total = powers.sum(axis=-1, keepdims=True)
+    return np.divide(powers, total, out=np.zeros_like(powers), where=total > 0)
