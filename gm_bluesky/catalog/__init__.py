@@ -1,0 +1,34 @@
+"""Recording, finding and replaying runs.
+
+Each run is first written to a journal file, and Tiled is fed from there. Importing this package
+does not import Tiled.
+"""
+
+from gm_bluesky.catalog.access import open_catalog, rebuild_catalog, sync_catalog
+from gm_bluesky.catalog.codebooks import (
+    codebook_drift,
+    codebook_history,
+    latest_codebook,
+    stored_codebook,
+)
+from gm_bluesky.catalog.errors import CatalogError
+from gm_bluesky.catalog.playback import documents_of, record_of, replay
+from gm_bluesky.catalog.query import find_run, search_runs
+from gm_bluesky.catalog.recorder import Recorder
+
+__all__ = [
+    "CatalogError",
+    "Recorder",
+    "codebook_drift",
+    "codebook_history",
+    "documents_of",
+    "find_run",
+    "latest_codebook",
+    "open_catalog",
+    "rebuild_catalog",
+    "record_of",
+    "replay",
+    "search_runs",
+    "stored_codebook",
+    "sync_catalog",
+]

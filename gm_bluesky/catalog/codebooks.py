@@ -1,0 +1,126 @@
+"""The codebooks in a catalog: the latest, their history, and the drift between two."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gm_bluesky.catalog.playback import record_of
+from gm_bluesky.catalog.query import find_run, search_runs
+from gm_bluesky.catalog.times import local_time
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.types import Floats, wrap
+
+_HISTORY = ["time", "uid", "scan_id", "plan_name", "bench", "ok", "port", "share", "drift"]
+
+
+def stored_codebook(run: Any) -> Codebook:
+    """Return the codebook of a run, or raise an error if it has none."""
+    codebook = record_of(run).codebook if "codebook" in set(run) else None
+    if codebook is None:
+        start = run.metadata["start"]
+        raise InputError(
+            f"Run {start['uid'][:8]} ({start.get('plan_name')}) has no codebook. "
+            "List the runs that have one with: gm-bluesky history"
+        )
+    return codebook
+
+
+def latest_codebook(catalog: Any, bench: str | None = None, **filters: Any) -> Codebook:
+    """Return the newest verified codebook of a bench, or raise InputError if there is none.
+
+    Further filters are those of `search_runs`, such as ``ports=8``.
+    """
+    filters |= {"outcome": "success", "has_codebook": True, "limit": 1}
+    rows = search_runs(catalog, bench=bench, **filters)
+    if not rows:
+        which = "" if bench is None else f" of the bench {bench!r}"
+        raise InputError(
+            f"The catalog has no verified codebook{which}. Learn one with: gm-bluesky calibrate"
+        )
+    return stored_codebook(find_run(catalog, rows[0]["uid"]))
+
+
+def codebook_drift(old: Codebook, new: Codebook, volts_per_turn: float | None = None) -> Floats:
+    """Return how far each codeword's phases moved: ports x mirrors, in radians.
+
+    A phase common to all mirrors changes no port's light, so it is taken out of each row, and so
+    are whole turns. Give `volts_per_turn` if neither codebook knows it.
+    """
+    if old.volts.shape != new.volts.shape:
+        sizes = " and ".join("{} x {}".format(*book.volts.shape) for book in (old, new))
+        raise InputError(f"Codebooks of {sizes} cannot be compared. Pick two of one bench.")
+    if volts_per_turn is not None and not np.all(np.abs(volts_per_turn) > 0):
+        raise InputError(f"Volts per turn cannot be {volts_per_turn}.")
+    ruler = _ruler([old, new], volts_per_turn)
+    before, after = _phases(old, ruler), _phases(new, ruler)
+    if before is None or after is None:
+        raise InputError("Neither codebook knows its volts per turn. Give volts_per_turn.")
+    return _without_common_phase(after - before)
+
+
+def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> Any:
+    """Return a pandas DataFrame with a row for each port of each codebook, oldest first.
+
+    Beside the run's own columns it has ``port``, ``share``, ``phase_1`` … (radians, from mirror
+    1's) and ``drift``: the rms of `codebook_drift` since the bench's last verified codebook.
+    Filters are those of `search_runs`.
+    """
+    import pandas
+
+    rows = search_runs(catalog, bench=bench, **{**filters, "has_codebook": True})[::-1]
+    books = [stored_codebook(catalog[row["uid"]]) for row in rows]
+    groups = [(str(row["bench"]), book.volts.shape) for row, book in zip(rows, books, strict=True)]
+    rulers = {
+        group: _ruler([book for book, its in zip(books, groups, strict=True) if its == group])
+        for group in set(groups)
+    }
+    earlier: dict[object, Floats] = {}
+    frames = []
+    for row, book, group in zip(rows, books, groups, strict=True):
+        phases = _phases(book, rulers[group])
+        if phases is None:
+            phases = np.full(book.volts.shape, np.nan)
+        drift = _without_common_phase(phases - earlier.get(group, np.nan))
+        if book.ok:
+            earlier[group] = phases
+        columns = {key: dict(row).get(key) for key in _HISTORY} | {
+            "time": row["time"],
+            "port": np.arange(1, len(phases) + 1),
+            "share": book.shares,
+            "drift": np.sqrt(np.mean(drift**2, axis=1)),
+            **{f"phase_{mirror}": column for mirror, column in enumerate(phases.T, 1)},
+        }
+        frames.append(pandas.DataFrame(columns))
+    if not frames:
+        return pandas.DataFrame(columns=_HISTORY)
+    history = pandas.concat(frames, ignore_index=True)
+    zone = local_time(rows[-1]["time"]).tzinfo
+    history["time"] = pandas.to_datetime(history["time"], unit="s", utc=True).dt.tz_convert(zone)
+    return history
+
+
+def _ruler(books: list[Codebook], volts_per_turn: float | None = None) -> dict[str, Any]:
+    """Choose one way from volts to phases for all of `books`.
+
+    Each fit has its own estimate of the mirrors' gains. Over several turns, the difference
+    between two estimates would look like drift.
+    """
+    if volts_per_turn is not None:
+        turns = np.broadcast_to(volts_per_turn, books[0].volts.shape[1:])
+        return {"model": None, "volts_per_turn": turns}
+    best = max(
+        reversed(books),
+        key=lambda book: (book.phases is not None, book.ok, book.model is not None),
+    )
+    return {"model": best.model, "volts_per_turn": best.volts_per_turn}
+
+
+def _phases(codebook: Codebook, ruler: dict[str, Any]) -> Floats | None:
+    return replace(codebook, **ruler).phases
+
+
+def _without_common_phase(change: Floats) -> Floats:
+    common = np.angle(np.exp(1j * change).sum(axis=1, keepdims=True))
+    return wrap(change - common)

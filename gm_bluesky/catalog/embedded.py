@@ -1,0 +1,83 @@
+"""Tiled inside this process, on files that can always be made again from the journals."""
+
+import json
+import secrets
+import shutil
+import uuid
+from typing import Any
+
+from gm_bluesky.catalog.errors import CatalogError
+from gm_bluesky.catalog.store import Store, replace_text
+
+SPECS = [{"name": "CatalogOfBlueskyRuns", "version": "3.0"}]
+DOCUMENTS_TYPE = "application/json-seq"
+
+
+def tree_arguments(store: Store) -> dict[str, Any]:
+    """The arguments of ``tiled.catalog.from_uri`` for this catalog."""
+    return {
+        "uri": f"sqlite:///{store.index / 'catalog.db'}",
+        "writable_storage": [str(store.index / "data")],
+        "specs": SPECS,
+    }
+
+
+def generation(store: Store) -> str | None:
+    """Name the present Tiled files, or return None if they must be made again.
+
+    Tiled stores absolute paths, so its files are of no use once the folder is moved or copied.
+    """
+    try:
+        stamp = json.loads((store.index / "made.json").read_bytes())
+        whole = (store.index / "catalog.db").exists() and (store.index / "data").exists()
+        return str(stamp["generation"]) if whole and stamp["in"] == str(store.folder) else None
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+def discard(store: Store) -> None:
+    """Have the Tiled files made again when the catalog is next opened."""
+    with store.lock("index"):
+        (store.index / "made.json").unlink(missing_ok=True)
+
+
+def connect(store: Store) -> tuple[Any, str]:
+    """Start Tiled on the store's files, and return its client context and their generation."""
+    from bluesky_tiled_plugins.exporters import json_seq_exporter
+    from tiled.catalog import from_uri
+    from tiled.client import Context
+    from tiled.config import Authentication
+    from tiled.media_type_registration import default_serialization_registry
+    from tiled.server.app import build_app
+
+    default_serialization_registry.register("BlueskyRun", DOCUMENTS_TYPE, json_seq_exporter)
+    try:
+        name = generation(store) or _start_afresh(store)
+        # The key never leaves this process: there is no socket.
+        key = Authentication(single_user_api_key=secrets.token_hex(32))
+        app = build_app(from_uri(**tree_arguments(store)), authentication=key)
+        return Context.from_app(app, show_progress=False), name
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200]
+        raise CatalogError(
+            f"Cannot open the Tiled files of {store} ({cause}). The journals are unharmed. Check "
+            f"that the disk has room, then run: gm-bluesky rebuild --catalog {store}"
+        ) from error
+
+
+def _start_afresh(store: Store) -> str:
+    from tiled.catalog.core import initialize_catalog_database
+
+    with store.lock("index"):
+        if name := generation(store):  # another process was first
+            return name
+        if store.index.exists():
+            shutil.rmtree(store.index)
+        (store.index / "data").mkdir(parents=True)
+        for uid in store.uids():
+            store.mark_pending(uid)
+        initialize_catalog_database(tree_arguments(store)["uri"])
+        name = uuid.uuid4().hex
+        stamp = json.dumps({"generation": name, "in": str(store.folder)})
+        replace_text(store.index / "made.json", stamp)
+        return name

@@ -1,0 +1,133 @@
+"""A run's journal: a header line, then one ``[name, document]`` a line, as they were emitted."""
+
+import logging
+import os
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from gm_bluesky.catalog.codec import decode, encode
+from gm_bluesky.errors import InputError
+
+Document = dict[str, Any]
+Documents = Iterator[tuple[str, Document]]
+
+FORMAT = 1
+INTERRUPTED = "interrupted: the recording ended before the run did"
+_HEADER = "gm_bluesky_journal"
+_SYNC_SECONDS = 1.0
+
+logger = logging.getLogger(__name__)
+
+
+class JournalWriter:
+    """Hands each document to the operating system at once, and to the disk once a second.
+
+    When a write fails, the bytes stay in memory and go first on the next attempt.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("xb", buffering=0)
+        self._unwritten = bytearray(encode({_HEADER: FORMAT}))
+        self._synced = time.monotonic()
+
+    @property
+    def behind(self) -> bool:
+        """Whether a failed write has left documents in memory only."""
+        return bool(self._unwritten)
+
+    def write(self, name: str, document: Document) -> None:
+        """Append one document."""
+        self._unwritten += encode([name, document])
+        self._drain()
+        if time.monotonic() - self._synced > _SYNC_SECONDS:
+            self._sync()
+
+    def finish(self) -> None:
+        """Put everything on the disk and close the file. May be tried again if it fails."""
+        self._drain()
+        self._sync()
+        self.abandon()
+
+    def abandon(self) -> None:
+        """Close the file as it is."""
+        self._file.close()
+
+    def _drain(self) -> None:
+        while self._unwritten:
+            del self._unwritten[: self._file.write(self._unwritten)]
+
+    def _sync(self) -> None:
+        os.fsync(self._file.fileno())
+        self._synced = time.monotonic()
+
+
+def read_journal(path: Path) -> Documents:
+    """Yield the documents of a journal file, as `parse_journal` does."""
+    with path.open("rb") as file:
+        yield from parse_journal(file, str(path))
+
+
+def read_start(path: Path) -> Document | None:
+    """Return the start document of a journal file, or None if it never got that far."""
+    with path.open("rb") as file:
+        return next((start for _, start in parse_journal(file, str(path))), None)
+
+
+def parse_journal(lines: Iterable[bytes], source: str) -> Documents:
+    """Yield the documents in a journal's lines, passing over a torn or damaged one.
+
+    A run that has no stop document gets one that marks it as interrupted.
+    """
+    start: Document | None = None
+    streams: dict[str, str] = {}
+    counts: dict[str, int] = {}
+    latest = 0.0
+    for number, line in enumerate(lines, 1):
+        try:
+            entry = decode(line)
+            if isinstance(entry, dict):
+                _check_header(entry, source)
+                continue
+            name, document = entry
+            if name == "start":
+                start = document
+            elif start is None:
+                continue
+            elif name == "descriptor":
+                streams[document["uid"]] = document.get("name", "primary")
+            elif name in ("event", "event_page"):
+                numbers = [document["seq_num"]] if name == "event" else document["seq_num"]
+                stream = streams[document["descriptor"]]
+                counts[stream] = max([counts.get(stream, 0), *numbers])
+            if isinstance(moment := document.get("time"), float):
+                latest = max(latest, moment)
+        except InputError:
+            raise
+        except (ValueError, TypeError, KeyError, AttributeError):
+            if line.endswith(b"\n"):  # a torn last line is the normal trace of a crash
+                logger.warning("Line %d of %s is damaged and was passed over.", number, source)
+            continue
+        yield name, document
+        if name == "stop":
+            return
+    if start is not None:
+        stop = {
+            "uid": str(uuid.uuid5(uuid.NAMESPACE_OID, start["uid"])),
+            "run_start": start["uid"],
+            "time": latest,
+            "exit_status": "abort",
+            "reason": INTERRUPTED,
+            "num_events": counts,
+        }
+        yield "stop", stop
+
+
+def _check_header(header: Document, source: str) -> None:
+    if header[_HEADER] > FORMAT:
+        raise InputError(
+            f"{source} is a journal of format {header[_HEADER]}, and this version reads format "
+            f"{FORMAT}. Upgrade gm-bluesky."
+        )

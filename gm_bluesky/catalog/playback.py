@@ -1,0 +1,33 @@
+"""Stored runs as documents again."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gm_bluesky.catalog.journal import Document, Documents
+from gm_bluesky.records import RunRecord
+
+Callback = Callable[[str, Document], object]
+
+
+def documents_of(run: Any) -> Documents:
+    """Yield a run's (name, document) pairs as they were emitted: same order, ids and types.
+
+    Of a run that another program wrote into Tiled, only Tiled's reconstruction can be had.
+    """
+    exact = run.exact_documents() if hasattr(type(run), "exact_documents") else None
+    yield from exact or run.documents()
+
+
+def replay(run: Any, *callbacks: Callback) -> int:
+    """Feed a run's documents to callbacks, as the RunEngine did, and return their number."""
+    count = 0
+    for name, document in documents_of(run):
+        count += 1
+        for callback in callbacks:
+            callback(name, document)
+    return count
+
+
+def record_of(run: Any) -> RunRecord:
+    """Load a whole run into memory, by the fastest way there is."""
+    return RunRecord.from_documents(documents_of(run))

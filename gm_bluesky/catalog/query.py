@@ -1,0 +1,216 @@
+"""Finding runs by their metadata. No query reads an event."""
+
+import numbers
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, TypedDict
+from urllib.parse import parse_qs, urlsplit
+
+from gm_bluesky.catalog import survey
+from gm_bluesky.catalog.codec import decode, encode, strict_json
+from gm_bluesky.catalog.journal import Document
+from gm_bluesky.catalog.times import When, timestamp
+from gm_bluesky.errors import InputError
+
+_PAGE = 300  # the most that Tiled sends at once
+_SYNONYMS = {"ok": "success", "aborted": "abort", "failed": "fail", "failure": "fail"}
+# Start fields that Bluesky and our plans fill in. The rest is the user's own metadata.
+_STANDARD = frozenset(
+    "uid time scan_id plan_name plan_type plan_args plan_pattern plan_pattern_args "  # noqa: SIM905
+    "plan_pattern_module detectors motors hints versions num_points num_intervals gm bench "
+    "bench_description".split()
+)
+
+
+class RunRow(TypedDict):
+    """One run as queries list it. A field that does not apply to the run is None."""
+
+    uid: str
+    scan_id: int | None
+    time: float
+    duration: float | None
+    plan_name: str | None
+    bench: str | None
+    ports: int | None
+    exit_status: str | None
+    outcome: str | None
+    ok: bool | None
+    reason: str
+    worst_share: float | None
+    readings: int | None
+    md: dict[str, Any]
+
+
+def search_runs(
+    catalog: Any,
+    *,
+    since: When | None = None,
+    until: When | None = None,
+    plan: str | None = None,
+    bench: str | None = None,
+    ports: int | None = None,
+    outcome: str | None = None,
+    min_share: float | None = None,
+    max_share: float | None = None,
+    has_codebook: bool | None = None,
+    md: Mapping[str, Any] | None = None,
+    limit: int | None = None,
+) -> list[RunRow]:
+    """List the runs that pass every filter, newest first.
+
+    `since` and `until` bound the start time; `until` includes all of a day that it names.
+    `outcome` is success, unverified, abort, fail or interrupted. `min_share` and `max_share`
+    bound the worst port's share, from 0 to 1. `md` matches the user's metadata, and a dotted key
+    reaches into a dictionary. `catalog` may be the result of a databroker search.
+    """
+    from tiled.client.container import Container
+    from tiled.queries import Comparison, Eq
+
+    if limit is not None and limit < 1:
+        raise InputError(f"The limit must be at least 1, not {limit}.")
+    first = None if since is None else timestamp(since)
+    last = None if until is None else timestamp(until, end=True)
+    if first is not None and last is not None and first > last:
+        raise InputError(f"'since' ({since}) is later than 'until' ({until}). Swap them.")
+    equal = {
+        "start.plan_name": plan,
+        "start.bench": bench,
+        "start.gm.ports": ports,
+        "summary.outcome": None if outcome is None else _outcome(outcome),
+        "summary.has_codebook": has_codebook,
+    }
+    bounds = [
+        ("ge", "start.time", first),
+        ("lt", "start.time", last),
+        ("ge", "summary.worst_share", _share(min_share)),
+        ("le", "summary.worst_share", _share(max_share)),
+    ]
+    queries = [Eq(key, _stored(value)) for key, value in equal.items() if value is not None]
+    queries += [Comparison(*bound) for bound in bounds if bound[2] is not None]
+    if max_share is not None:  # PostgreSQL ranks JSON's null below every number
+        queries.append(Comparison("ge", "summary.worst_share", -1.0))
+    wanted = _stored(dict(md or {}))
+    queries += [Eq(f"start.{key}", wanted[key]) for key in wanted if _askable(key, wanted[key])]
+    for query in queries:
+        catalog = Container.search(catalog, query)  # databroker's would look in "start" only
+
+    # Paging is fastest in the order of storage, so only a short list is sorted by the server.
+    short = limit is not None and limit <= _PAGE and all(_askable(*i) for i in wanted.items())
+    found = (
+        metadata
+        for metadata in _metadata(catalog, limit if short else None)
+        if all(_lookup(metadata["start"], key) == [value] for key, value in wanted.items())
+    )
+    return sorted(map(run_row, found), key=lambda row: row["time"], reverse=True)[:limit]
+
+
+def find_run(catalog: Any, run: str | int = "last") -> Any:
+    """Return the run named by ``"last"``, a scan id, a uid prefix, or -1, -2, … from the newest.
+
+    Digits are a scan id if there is such a scan, and otherwise a uid prefix.
+    """
+    from tiled.queries import KeyLike
+
+    name = str(run).strip()
+    if not name:
+        raise InputError("Name a run: 'last', a scan id or the start of a uid.")
+    if name.lower() in ("last", "latest"):
+        name = "-1"
+    uids: list[str] = []
+    if re.fullmatch(r"-[1-9][0-9]{0,17}", name):
+        rows = search_runs(catalog, limit=-int(name))
+        if not rows:
+            raise InputError("The catalog has no runs yet. Take one with: gm-bluesky calibrate")
+        uids = [row["uid"] for row in rows[-int(name) - 1 :]]
+    elif re.fullmatch(r"[1-9][0-9]{0,17}", name):
+        uids = [row["uid"] for row in search_runs(catalog, md={"scan_id": int(name)}, limit=1)]
+    # A scan id that does not exist must not select whichever uid starts with its few digits.
+    if not uids and not re.fullmatch(r"-?[0-9]{1,4}", name):
+        for prefix in dict.fromkeys([name, name.lower()]):
+            query = KeyLike(strict_json(prefix), before=False)
+            uids = uids or catalog.search(query).keys().head(5)
+    if not uids:
+        raise InputError(f"The catalog has no run {run!r}. List its runs with: gm-bluesky runs")
+    if len(uids) > 1 and name not in uids:
+        raise InputError(f"{run!r} is the start of {', '.join(uids)}. Give more of the uid.")
+    return catalog.search(KeyLike(min(uids, key=len), before=False)).values().first()
+
+
+def run_row(metadata: Mapping[str, Any]) -> RunRow:
+    """Describe a run from its Tiled metadata. Runs that other programs stored have no summary."""
+    start, stop = metadata["start"], metadata.get("stop") or {}
+    summary = metadata.get("summary") or {}
+    layout = start.get("gm")
+    return {
+        "uid": start["uid"],
+        "scan_id": start.get("scan_id"),
+        "time": start["time"],
+        "duration": stop["time"] - start["time"] if "time" in stop else None,
+        "plan_name": start.get("plan_name"),
+        "bench": start.get("bench"),
+        "ports": layout.get("ports") if isinstance(layout, dict) else None,
+        "exit_status": stop.get("exit_status"),
+        "outcome": survey.outcome(stop, summary.get("ok")) if stop else None,
+        "ok": summary.get("ok"),
+        "reason": summary.get("reason") or stop.get("reason") or "",
+        "worst_share": summary.get("worst_share"),
+        "readings": summary.get("readings", stop.get("num_events", {}).get("primary")),
+        "md": {key: value for key, value in start.items() if key not in _STANDARD},
+    }
+
+
+def _metadata(catalog: Any, newest: int | None) -> Iterator[Document]:
+    """Yield the metadata of all runs, or of the newest few.
+
+    Iterating over the catalog would have Tiled count each run's streams, one SQL query a run.
+    """
+    from tiled.client.utils import MSGPACK_MIME_TYPE, handle_error
+
+    link = catalog.item["links"]["search"]
+    params = {**catalog._queries_as_params, "fields": "metadata", "omit_links": True}
+    params |= {"page[limit]": newest, "sort": "-start.time"} if newest else {"page[limit]": _PAGE}
+    while link:
+        response = catalog.context.http_client.get(
+            link,
+            params=parse_qs(urlsplit(link).query) | params,
+            headers={"Accept": MSGPACK_MIME_TYPE},
+        )
+        page = handle_error(response).json()
+        everything = (item["attributes"]["metadata"] for item in page["data"])
+        yield from (metadata for metadata in everything if "start" in metadata)
+        link = None if newest else page["links"]["next"]
+
+
+def _stored(value: Any) -> Any:
+    """Return a value as it would be in stored metadata."""
+    return strict_json(decode(encode(value)))
+
+
+def _askable(key: str, value: Any) -> bool:
+    """Whether Tiled can test this itself. It reads dots as a path, and cannot compare lists."""
+    return bool(re.fullmatch(r"[\w -]+", key)) and isinstance(value, str | int | float)
+
+
+def _lookup(metadata: Any, key: str) -> list[Any]:
+    """Return the value under a key or dotted path in a list, which is empty if there is none."""
+    if not isinstance(metadata, dict):
+        return []
+    if key in metadata:
+        return [metadata[key]]
+    head, dot, rest = key.partition(".")
+    return _lookup(metadata.get(head), rest) if dot else []
+
+
+def _outcome(text: str) -> str:
+    name = _SYNONYMS.get(text.lower(), text.lower())
+    if name not in survey.OUTCOMES:
+        raise InputError(f"{text!r} is not an outcome. Choose from {', '.join(survey.OUTCOMES)}.")
+    return name
+
+
+def _share(share: float | None) -> float | None:
+    if share is None:
+        return None
+    if not (isinstance(share, numbers.Real) and 0 <= share <= 1):
+        raise InputError(f"A share lies between 0 and 1, such as 0.95 for 95 %; got {share!r}.")
+    return float(share)

@@ -1,0 +1,189 @@
+"""The RunEngine callback that records runs."""
+
+import atexit
+import contextlib
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from filelock import BaseFileLock
+
+from gm_bluesky.catalog.access import open_catalog, sync_catalog
+from gm_bluesky.catalog.errors import CatalogError
+from gm_bluesky.catalog.feeder import Feeder, feed_from_another_process, warn_of_backlog
+from gm_bluesky.catalog.journal import Document, JournalWriter
+from gm_bluesky.catalog.store import Location, Store
+from gm_bluesky.errors import GreenMachineError, InputError
+
+# For each kind of document, the field that leads towards its run.
+_PARENT = {
+    "descriptor": "run_start",
+    "resource": "run_start",
+    "stream_resource": "run_start",
+    "stop": "run_start",
+    "event": "descriptor",
+    "event_page": "descriptor",
+    "stream_datum": "descriptor",
+    "datum": "resource",
+    "datum_page": "resource",
+}
+
+
+@dataclass
+class _OpenRun:
+    journal: JournalWriter
+    claim: BaseFileLock
+    uids: set[str] = field(default_factory=set)
+    stopped: bool = False
+
+
+class Recorder:
+    """Records every run of a RunEngine in a catalog.
+
+    ::
+
+        recorder = Recorder("my-catalog")
+        RE = RunEngine(scan_id_source=recorder.next_scan_id)
+        RE.subscribe(recorder)
+
+    A document is in the run's journal file when the call returns, and nothing else happens on
+    the RunEngine's thread. If the disk is full, the call raises, which stops the plan; what could
+    not be written is kept in memory until there is room.
+    """
+
+    def __init__(self, path_or_uri: Location = None) -> None:
+        self._store = Store.at(path_or_uri)
+        self._store.create()
+        self._runs: list[_OpenRun] = []
+        self._lock = threading.RLock()  # monitored signals emit from their own threads
+        self._feeder: Feeder | None = None
+        if self._store.pending():
+            self._wake_feeder()
+
+    @property
+    def location(self) -> str:
+        """The catalog's folder, or its server's address."""
+        return str(self._store)
+
+    @property
+    def catalog(self) -> Any:
+        """The databroker catalog. The first use imports Tiled, which takes seconds."""
+        return open_catalog(self.location)
+
+    def next_scan_id(self, md: Mapping[str, Any] | None = None) -> int:
+        """Reserve a scan id that no other process has. Fits the RunEngine's `scan_id_source`."""
+        last = (md or {}).get("scan_id")
+        try:
+            return self._store.next_scan_id(last if isinstance(last, int) else 0)
+        except OSError as error:
+            raise self._store.cannot_write(error) from error
+
+    def __call__(self, name: str, document: Document) -> None:
+        """Journal one document."""
+        with self._lock:
+            run = self._begin(document) if name == "start" else self._run_of(name, document)
+            if run is None:
+                return  # subscribed in the middle of a run
+            if name in ("start", "descriptor", "resource"):
+                run.uids.add(document["uid"])
+            run.stopped = name == "stop"
+            already_failed = run.journal.behind and name != "start"
+            try:
+                run.journal.write(name, document)
+                if run.stopped:
+                    self._end(run)
+            except OSError as error:
+                if name == "start":
+                    self._drop(run, document["uid"])
+                if not already_failed:  # let the plan clean up after the first failure
+                    raise self._store.cannot_write(error) from error
+
+    def flush(self) -> None:
+        """Store every finished run in Tiled now, or raise an error that says why not."""
+        self._end_stopped_runs()
+        sync_catalog(self.location)
+
+    def close(self) -> None:
+        """Store what is finished, and mark any open run as interrupted.
+
+        If Tiled cannot take the runs, this warns and leaves them for the next open.
+        """
+        atexit.unregister(self.close)
+        with self._lock:
+            feeder, self._feeder = self._feeder, None
+            if feeder is None:
+                return
+            feeder.stop()
+            for run in self._runs:
+                run.stopped = True
+            try:
+                self._end_stopped_runs()
+            except CatalogError:
+                self._wake_feeder()  # so that closing can be tried again
+                raise
+        try:
+            if threading.main_thread().is_alive():
+                sync_catalog(self.location)
+            else:
+                feed_from_another_process(self._store)
+        except (GreenMachineError, OSError) as error:
+            warn_of_backlog(self._store, error)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _wake_feeder(self) -> None:
+        if self._feeder is None:
+            self._feeder = Feeder(self._store)
+            atexit.register(self.close)
+        self._feeder.wake()
+
+    def _begin(self, start: Document) -> _OpenRun:
+        self._end_stopped_runs()
+        path = self._store.journal(start["uid"])
+        if path.exists():
+            raise InputError(f"Run {start['uid']} is in the catalog {self._store} already.")
+        try:
+            self._store.note_scan_id(start.get("scan_id"))
+            with contextlib.ExitStack() as undo:
+                claim = self._store.claim(start["uid"])
+                undo.callback(claim.release)
+                run = _OpenRun(JournalWriter(path), claim)
+                undo.pop_all()
+        except OSError as error:
+            raise self._store.cannot_write(error) from error
+        self._runs.append(run)
+        self._wake_feeder()
+        return run
+
+    def _run_of(self, name: str, document: Document) -> _OpenRun | None:
+        parent = document.get(_PARENT.get(name, ""))
+        runs = [run for run in self._runs if not run.stopped]
+        if not parent:  # a resource need not name its run
+            return runs[-1] if runs else None
+        return next((run for run in runs if parent in run.uids), None)
+
+    def _end(self, run: _OpenRun) -> None:
+        run.journal.finish()
+        self._runs.remove(run)
+        run.claim.release()
+        if self._feeder:
+            self._feeder.wake()
+
+    def _drop(self, run: _OpenRun, uid: str) -> None:
+        run.journal.abandon()
+        self._store.journal(uid).unlink()
+        self._runs.remove(run)
+        run.claim.release()
+
+    def _end_stopped_runs(self) -> None:
+        with self._lock:
+            try:
+                for run in [run for run in self._runs if run.stopped]:
+                    self._end(run)
+            except OSError as error:
+                raise self._store.cannot_write(error) from error
