@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -53,6 +54,29 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="seed of the plan's random choices (default: a fresh one, stored with the run)",
     )
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of a command that runs a plan. Pass `args` to `running.open_session`."""
+    parser.add_argument(
+        "--wait-for-light",
+        type=duration,
+        metavar="TIME",
+        help="how long to wait in the dark, such as 90, 20m or 8h "
+        "(default: fail at once at the start, wait a minute later on)",
+    )
+    add_md(parser)
+    add_bench(parser)
+    add_catalog(parser)
+    add_json(parser)
+
+
+def duration(text: str) -> float:
+    """An argparse type: seconds, from a number with no unit or with s, m, min, h or d."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(|s|m|min|h|d)", text.strip().lower())
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 90, 0.5s, 20m or 8h")
+    return float(match[1]) * {"m": 60, "min": 60, "h": 3600, "d": 86400}.get(match[2], 1)
 
 
 def at_least(low: _Number) -> Callable[[str], _Number]:

@@ -1,0 +1,30 @@
+"""Which metadata a user may add to a run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gm_bluesky.errors import InputError
+
+# Written by Bluesky, the plans, the session or the queue, and relied on by whoever reads a run.
+_RESERVED = frozenset(
+    (
+        *("uid", "time", "scan_id", "plan_name", "plan_type", "plan_args", "versions"),
+        *("detectors", "motors", "hints", "gm", "gm_queue", "bench", "bench_description"),
+    )
+)
+# The start document's schema fixes the type of these.
+_TEXT = ("sample", "project", "group", "owner", "data_session")
+
+
+def check_metadata(md: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a user's metadata as a run can store it, so that ``sample=7`` is the text "7"."""
+    checked = {}
+    for key, value in md.items():
+        if key in _RESERVED:
+            raise InputError(f"Each run sets the metadata {key!r} itself. Choose another key.")
+        if not key or "." in key or "/" in key:
+            raise InputError(f"A metadata key cannot be empty or hold '.' or '/', as {key!r} does.")
+        if key in _TEXT and not isinstance(value, Mapping if key == "sample" else str):
+            value = str(value)
+        checked[key] = value
+    return checked

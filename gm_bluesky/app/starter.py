@@ -1,0 +1,10 @@
+"""Where the starter folders (devices/, plans/ and profile/) are."""
+
+from pathlib import Path
+
+
+def starter_folder() -> Path:
+    """Return the copy that an installed package carries, or the top of a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    installed = package / "_starter"
+    return installed if installed.is_dir() else package.parent
