@@ -1,0 +1,1 @@
+"""Documents in, pictures out: progress bars, live views, figures and reports."""
