@@ -44,9 +44,10 @@ class Network:
             self._fixed = matrix * np.sqrt(transmission(ports, 1) * transmission(mirrors))
 
         # A butterfly has one path from each input to each port, so drift changes no amplitude.
-        self._paths = np.abs(self.matrix(coherent=False)) ** 2
-        self._stray = self._paths * (1 - self.overlap)
-        self.mean_power = float(self._paths.sum() / ports)
+        paths = np.abs(self.matrix(coherent=False)) ** 2
+        floor = settings.power * np.reshape(settings.floor or 0.0, (-1, 1))
+        self._stray = paths * (1 - self.overlap) + floor / mirrors
+        self.mean_power = float(paths.sum() / ports)
 
     def drift(self, rng: np.random.Generator, readings: float) -> None:
         """Take the random walk of this many readings."""

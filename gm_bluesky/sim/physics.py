@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.matrices import ceilings
+from gm_bluesky.optics.response import MirrorResponse
 from gm_bluesky.optics.types import Complexes, Floats
 from gm_bluesky.sim.network import Network
-from gm_bluesky.sim.piezo import Piezos
+from gm_bluesky.sim.piezo import FittedPiezos, Piezos
 from gm_bluesky.sim.settings import BenchSettings
 
 
@@ -17,9 +18,12 @@ class SimBench:
     """One device, drawn from `settings`. The same seed and calls give the same readings.
 
     The bench keeps its own clock, `time`, and sleeps only if `settings.real_time` is set.
+    A fitted `response` takes the place of the piezos' volts per turn, hysteresis and creep.
     """
 
-    def __init__(self, settings: BenchSettings | None = None) -> None:
+    def __init__(
+        self, settings: BenchSettings | None = None, *, response: MirrorResponse | None = None
+    ) -> None:
         self.settings = settings = settings or BenchSettings()
         self.ports, self.mirrors = settings.shape
         self.limits = settings.limits
@@ -34,7 +38,9 @@ class SimBench:
             settings.seed
         ).spawn(5)
         self._network = Network(settings, optics)
-        self._piezos = Piezos(settings, piezos)
+        self._piezos = (
+            FittedPiezos(settings, piezos, response) if response else Piezos(settings, piezos)
+        )
         self._gains = 1 + settings.gain_error * detectors.uniform(-1, 1, self.ports)
         self._gains[np.array(settings.dead_detectors, int) - 1] = 0
         self._dark = (
@@ -43,7 +49,18 @@ class SimBench:
             * detectors.uniform(0.5, 1.5, self.ports)
         )
         self.wiring = self._network.wiring
+        #: What the owner would know: a twin's fitted values, a data sheet's, or nothing.
+        self.volts_per_turn: float | list[float] | None = None
+        if response:
+            self.volts_per_turn = np.clip(self._piezos.volts_per_turn, -1e6, 1e6).tolist()
+        elif not settings.volts_per_turn_range:
+            self.volts_per_turn = settings.volts_per_turn
         self.truth = Truth(self)
+
+    @property
+    def setpoints(self) -> Floats:
+        """The voltages last commanded, after the DAC's rounding."""
+        return self._piezos.commanded.copy()
 
     @property
     def volts(self) -> Floats:
@@ -92,7 +109,8 @@ class SimBench:
         laser = max(1 + settings.laser_noise * noise[0], 0) if self.laser_on and not dropped else 0
         light = light * laser
         if settings.photons:
-            light = self._noise.poisson(light * settings.photons / mean) * mean / settings.photons
+            photon = mean / settings.photons
+            light = photon * self._noise.poisson(np.maximum(light, 0) / photon)
         signal = self._gains * light + self._dark + settings.detector_noise * mean * noise[1:]
         self._network.drift(self._drift, 1)
         return np.minimum(signal, settings.saturation) if settings.saturation else signal

@@ -1,13 +1,17 @@
 """From commanded volts to optical phase: DAC, amplifier lag, hysteresis and creep."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from gm_bluesky.optics.response import MirrorResponse, play
 from gm_bluesky.optics.types import TURN, Floats
 from gm_bluesky.sim.settings import BenchSettings
 
 _PLAYS = 16
 _CREEP_TIMES = np.logspace(-1, 4, 6)[:, None]  # seconds: one lag a decade makes a logarithm
 _TIME_CONSTANTS_TO_SETTLE = np.log(1000)  # settled means within 0.1 % of the step
+_TRUSTED_REACH = 1.5  # a fitted curve is followed this far from its centre, in half-spans
 
 
 class Piezos:
@@ -71,3 +75,30 @@ class Piezos:
         width = self._settings.hysteresis
         plays = self._plays.sum(axis=0) / _PLAYS
         return np.asarray((1 - 2 * width) * self.applied + 4 * width * plays)
+
+
+class FittedPiezos(Piezos):
+    """Mirrors that respond as a fit found, and go on straight beyond the fitted voltages."""
+
+    def __init__(
+        self, settings: BenchSettings, rng: np.random.Generator, response: MirrorResponse
+    ) -> None:
+        super().__init__(settings, rng)
+        # No voltage equals NaN, so the response always goes on from its `state`.
+        self._response = replace(response, first=np.full_like(response.first, np.nan))
+        with np.errstate(divide="ignore"):
+            self.volts_per_turn = TURN / response.gain
+        self._apply(self.applied)
+
+    def phases(self) -> Floats:
+        curve = self._response.phases(self._trusted[None])[0]
+        return np.asarray(curve + self._response.gain * (self.applied - self._trusted))
+
+    def _apply(self, volts: Floats) -> None:
+        self.applied = volts
+        response = self._response
+        u = np.clip((volts - response.centre) / response.reach, -_TRUSTED_REACH, _TRUSTED_REACH)
+        self._trusted = response.centre + response.reach * u
+        self._response = replace(
+            response, state=play(u[None], response.radii, response.state)[:, 0]
+        )

@@ -58,6 +58,7 @@ class BenchSettings(BaseModel):
     # Optics
     network: Literal["butterfly", "haar"] = "butterfly"
     matrix: Matrix | None = None
+    floor: tuple[float, ...] | None = None
     splitting_error: float = Field(0.03, ge=0, le=0.5)
     visibility: tuple[Fraction, Fraction] = (0.95, 0.99)
     phase_errors: Fraction = 1.0
@@ -108,6 +109,8 @@ class BenchSettings(BaseModel):
                 f"ports must be 2, 4, 8, ... {MAX_PORTS} for a Green Machine, not {ports}; "
                 'network = "haar" allows any size'
             )
+        if self.floor is not None and len(self.floor) != ports:
+            raise ValueError(f"floor must hold {ports} numbers, one for each port")
         if self.limits[0] >= self.limits[1]:
             raise ValueError("limits must be [low, high], with low below high")
         for name in ("visibility", "volts_per_turn_range"):

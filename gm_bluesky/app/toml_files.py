@@ -1,0 +1,121 @@
+"""Reads TOML files as editors save them, and words their faults: file, key and fix."""
+
+import codecs
+import difflib
+import json
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from gm_bluesky.errors import InputError
+
+MAX_BYTES = 8_000_000
+_MAX_FAULTS = 12
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HINTS = (
+    ("[“”‘’]", "Use straight quotes, not curly ones."),
+    ("[\u00a0\u200b\u2028\u202f\ufeff]", "Retype the line: it has an invisible character."),
+    (r'"[^"]*\\', "Write a Windows path with / or in 'single quotes'."),
+    (r"=\s*-?\d+,\d", "Write decimals with a point."),
+    (r"=\s*(True|False)", "Write true and false in lower case."),
+    (r"=\s*-?[\d.]+\s*[^\d\s.eE#]", "Write a number without its unit."),
+    (r"=\s*-?\.\d", "Write a digit before the decimal point."),
+    (r"=\s*\[?\s*[A-Za-z]", "Put text in double quotes."),
+)
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    """The file's content, from UTF-8 or UTF-16 and with any line ending."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path} is over {MAX_BYTES // 10**6} MB. Is it the right file?")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in raw[:2]:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    text = re.sub(r"\r+\n?", lambda end: "\n" if "\n" in end[0] else "\n" * len(end[0]), text)
+    try:
+        data = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_show(text, error)}") from None
+    # A legacy code page is harmless in comments. In a value it would have to be guessed.
+    unread = re.search(r'[^"]*\ufffd[^"]*', json.dumps(data, ensure_ascii=False, default=str))
+    if unread:
+        raise InputError(f"{path} has unreadable letters in {unread[0]!r:.80}. Save it as UTF-8.")
+    return data
+
+
+def _show(text: str, error: Exception) -> str:
+    if not (place := re.search(r"at line (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "")
+    return f"\n  {line.strip()!r:.120}\n{hint}".rstrip()
+
+
+def explain(error: ValidationError, model: type[BaseModel], path: str | Path) -> InputError:
+    """One error that lists all that is wrong with a file, for `raise ... from None`."""
+    faults = list(dict.fromkeys(_word(dict(fault), model) for fault in error.errors()))
+    if faults[_MAX_FAULTS:]:
+        faults[_MAX_FAULTS:] = [f"and {len(faults) - _MAX_FAULTS} more"]
+    return InputError(f"{path}:" + ("\n  " if faults[1:] else " ") + "\n  ".join(faults))
+
+
+def suggest(word: str, choices: Sequence[str]) -> str:
+    """The choice that `word` may be a misspelling of, or an empty string."""
+    close = difflib.get_close_matches(word.lower().replace("-", "_"), choices, n=1)
+    return close[0] if close else ""
+
+
+def _word(fault: dict[str, Any], model: type[BaseModel]) -> str:
+    place, kind, given = fault["loc"], fault["type"], fault["input"]
+    key = "".join(f" (item {p + 1})" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
+    if kind == "extra_forbidden":
+        *table, name = (part for part in place if isinstance(part, str))
+        return f"{key} is not a known key. {_right_key(name, tuple(table), model)}"
+    if kind == "missing":
+        return f"{key} is missing. Add it."
+    message = fault["msg"].removeprefix("Value error, ").rstrip(".")
+    if kind == "value_error":
+        return f"{key}: {message}." if key else f"{message}."
+    if kind in ("model_type", "dict_type"):
+        return f"{key} should be a table of keys, not {given!r:.60}."
+    message = re.sub(r"^\w+ should", "should", message).replace("tuple", "list")
+    message = re.sub(", unable to parse.*| after validation.*", "", message)
+    if kind == "literal_error" and (close := suggest(str(given), re.findall("'(.+?)'", message))):
+        return f"{key} {message}, not {given!r:.60}. Did you mean {close!r}?"
+    return f"{key} {message}, not {given!r:.60}."
+
+
+def _right_key(name: str, table: tuple[str, ...], model: type[BaseModel]) -> str:
+    tables = dict(_tables(model, ()))
+    here = tables.get(table, [])
+    if homes := [f"[{'.'.join(t)}]" if t else "the top" for t in tables if name in tables[t]]:
+        return f"Move it to {' or '.join(homes)}."
+    if close := suggest(name, here):
+        return f"Did you mean {close!r}?"
+    return f"The keys here are: {', '.join(here)}."
+
+
+def _tables(kind: Any, place: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], list[str]]]:
+    """The keys of each table within a type."""
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        fields = {field.alias or name: field for name, field in kind.model_fields.items()}
+        yield place, list(fields)
+        for name, field in fields.items():
+            yield from _tables(field.annotation, (*place, name))
+    for part in get_args(kind):
+        yield from _tables(part, place)

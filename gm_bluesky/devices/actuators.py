@@ -1,0 +1,197 @@
+"""Piezo mirrors and shutters."""
+
+from threading import Event
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from ophyd import Component
+from ophyd.utils import LimitError
+
+from gm_bluesky.devices.bank import Bank, Fields, Member
+from gm_bluesky.devices.drivers import Channels, HardwareError, Outputs
+from gm_bluesky.devices.jobs import Job
+from gm_bluesky.devices.settings import Setting, as_floats
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.types import Floats
+
+
+class OutOfRangeError(InputError, LimitError):  # type: ignore[misc]
+    """A value that a mirror or shutter must not be sent."""
+
+
+class Actuator(Member):
+    """One mirror or shutter."""
+
+    @property
+    def position(self) -> float:
+        return self.get()
+
+    def check_value(self, value: float) -> None:
+        self.parent.check([self.index], self._array(value))
+
+    def set(self, value: float) -> Job:
+        """Move. The status finishes once the channel has settled."""
+        job: Job = self.parent.start([self.index], self._array(value))
+        return job
+
+    def put(self, value: float) -> None:
+        """Move and wait, outside a plan."""
+        self.set(value).wait()
+
+    def stop(self, *, success: bool = False) -> None:
+        self.parent._jobs.stop([self.index], success=success)
+
+    def read_configuration(self) -> Fields:
+        return self._own(self.parent.read_configuration())
+
+    def describe_configuration(self) -> Fields:
+        return self._own(self.parent.describe_configuration())
+
+    def _own(self, fields: Fields) -> Fields:
+        return {self.name + key.removeprefix(self.parent.name): v for key, v in fields.items()}
+
+    def _array(self, value: float) -> Floats:
+        return as_floats(self.name, value, ()).reshape(1)
+
+
+class ActuatorBank(Bank):
+    """Checks every value, then moves all channels together, then waits `settle_time` seconds."""
+
+    driver: Outputs
+    settle_time = Component(Setting, least=0, kind="config")
+
+    def __init__(self, driver: Outputs, *, name: str, settle_time: float = 0.0) -> None:
+        super().__init__(driver, name=name)
+        self.settle_time.put(settle_time)
+
+    @property
+    def position(self) -> Floats:
+        return self.get()
+
+    def values(self, channels: Channels) -> Floats:
+        return self.driver.read(channels)
+
+    def check_value(self, value: ArrayLike) -> None:
+        self.check(self._all, as_floats(self.name, value, (self.size,)))
+
+    def check(self, channels: Channels, values: Floats) -> None:
+        """Raise `OutOfRangeError` unless these channels may be sent these values."""
+        raise NotImplementedError
+
+    def set(self, value: ArrayLike) -> Job:
+        """Move to one value each, or all to the same. The status finishes once settled."""
+        return self.start(self._all, as_floats(self.name, value, (self.size,)))
+
+    def put(self, value: ArrayLike) -> None:
+        """Move and wait, outside a plan."""
+        self.set(value).wait()
+
+    def start(self, channels: Channels, values: Floats) -> Job:
+        """Move only these channels."""
+        self.check(channels, values)
+
+        def move(stopped: Event) -> None:
+            self._travel(channels, values, stopped)
+            if seconds := self.settle_time.get():
+                self.driver.wait(seconds, stopped)
+
+        return self._jobs.start(channels, move)
+
+    def stop(self, *, success: bool = False) -> None:
+        self._jobs.stop(self._all, success=success)
+
+    def _travel(self, channels: Channels, values: Floats, stopped: Event) -> None:
+        self.driver.write(channels, values, stopped)
+
+
+class Mirror(Actuator):
+    """One piezo mirror, in volts."""
+
+    egu = "V"
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        low, high = self.parent.limits
+        return float(low[self.index]), float(high[self.index])
+
+
+class MirrorBank(ActuatorBank):
+    """Piezo mirrors `m1`, `m2`, ..., in volts. Reading gives their readbacks.
+
+    Parameters
+    ----------
+    limits : (low, high), each one number or one for each mirror. Nothing outside is ever sent.
+    settle_time : seconds to wait after the mirrors have arrived.
+    max_step : a longer move is made in steps of at most this many volts; 0 for any step.
+    step_time : seconds between such steps.
+    """
+
+    member_class = Mirror
+    member_prefix = "m"
+    units = "V"
+    max_step = Component(Setting, least=0, kind="config")
+    step_time = Component(Setting, least=0, kind="config")
+
+    def __init__(
+        self,
+        driver: Outputs,
+        *,
+        limits: tuple[ArrayLike, ArrayLike],
+        name: str = "mirrors",
+        settle_time: float = 0.0,
+        max_step: float = 0.0,
+        step_time: float = 0.01,
+    ) -> None:
+        super().__init__(driver, name=name, settle_time=settle_time)
+        self._low, self._high = (as_floats("Each limit", end, (self.size,)) for end in limits)
+        if (self._low >= self._high).any():
+            raise InputError(f"The limits of {name} are empty: give (low, high), not {limits}.")
+        self.max_step.put(max_step)
+        self.step_time.put(step_time)
+
+    @property
+    def limits(self) -> tuple[Floats, Floats]:
+        return self._low.copy(), self._high.copy()
+
+    def check(self, channels: Channels, values: Floats) -> None:
+        low, high = self._low[channels], self._high[channels]
+        if (outside := np.flatnonzero(~((low <= values) & (values <= high)))).size:
+            i = outside[0]
+            raise OutOfRangeError(
+                f"{self.member_name(channels[i])} cannot go to {float(values[i])!r} V: its limits "
+                f"are {low[i]:g} to {high[i]:g} V."
+            )
+
+    def _travel(self, channels: Channels, values: Floats, stopped: Event) -> None:
+        if largest := self.max_step.get():
+            start = self.driver.setpoints(channels)
+            if not np.isfinite(start).all():
+                source = self.driver.sources[channels[int(np.argmin(np.isfinite(start)))]]
+                raise HardwareError(f"{source} holds no number to step from. Set it by hand.")
+            start = np.clip(start, self._low[channels], self._high[channels])
+            steps = int(np.ceil(np.abs(values - start).max() / largest))
+            for step in range(1, steps):
+                self.driver.write(channels, start + (values - start) * step / steps, stopped)
+                self.driver.wait(self.step_time.get(), stopped)
+                if stopped.is_set():
+                    return
+        self.driver.write(channels, values, stopped)
+
+
+class Shutter(Actuator):
+    """One shutter: 1 is open and 0 closed."""
+
+
+class ShutterBank(ActuatorBank):
+    """Shutters `s1`, `s2`, ..., one in front of each mirror: 1 is open and 0 closed."""
+
+    member_class = Shutter
+    member_prefix = "s"
+
+    def __init__(self, driver: Outputs, *, name: str = "shutters", **kwargs: Any) -> None:
+        super().__init__(driver, name=name, **kwargs)
+
+    def check(self, channels: Channels, values: Floats) -> None:
+        if not np.isin(values, (0, 1)).all():
+            raise OutOfRangeError(f"A shutter takes 1 (open) or 0 (closed), not {values}.")

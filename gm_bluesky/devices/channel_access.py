@@ -1,0 +1,198 @@
+"""Channel Access with bounded waits, the same over Ophyd's caproto and pyepics layers.
+
+`EpicsSignal` is not used: its `set` waits for ever on a write that the IOC refuses, and it does
+not return a value together with its timestamp and alarm.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from threading import Event, RLock
+from typing import Any, NamedTuple
+
+import numpy as np
+import ophyd
+
+from gm_bluesky.devices.drivers import HardwareError
+from gm_bluesky.optics.types import Floats
+
+INVALID = 3  # alarm severity
+LOOK_UP = 0.05  # seconds between looks at the connections during a wait
+_SEARCH_PERIOD = 1.0
+_POOL = ThreadPoolExecutor(16, thread_name_prefix="gm-get")
+
+
+class Sample(NamedTuple):
+    values: Floats  #: 1-D, also for a scalar PV
+    stamp: float  #: by the IOC's clock, which is never compared with ours
+    severity: int
+    whole: bool  #: whether the PV holds integers
+
+    @classmethod
+    def of(cls, value: Any, timestamp: float, severity: int, **_: Any) -> "Sample":
+        array = np.atleast_1d(value)
+        if array.dtype.kind not in "biuf":
+            array = np.array([np.nan])
+        return cls(array.astype(float), timestamp, severity, array.dtype.kind != "f")
+
+    @property
+    def value(self) -> float:
+        return float(self.values[0]) if self.values.size else np.nan
+
+
+class Channel:
+    """One PV. No call takes longer than about `timeout` seconds."""
+
+    def __init__(self, name: str, timeout: float, *, monitor: bool = False) -> None:
+        self.name = name
+        self.timeout = timeout
+        self.last: Sample | None = None  #: from the latest `get`
+        self._layer = ophyd.get_cl()
+        self._monitor = monitor
+        self._watchers: tuple[Callable[[Sample], None], ...] = ()
+        self._lock = RLock()  # libca crashes if a channel is cleared while in use
+        self._open()
+
+    @property
+    def connected(self) -> bool:
+        return bool((pv := self._pv) and pv.connected)
+
+    @property
+    def writable(self) -> bool:
+        with self._using("ask about") as pv:
+            return bool(pv.write_access)
+
+    def get(self) -> Sample:
+        """Ask the IOC. A monitor's cached value may be from before the last move."""
+        with self._using("read") as pv:
+            reply = pv.get_with_metadata(use_monitor=False, form="time", timeout=self.timeout)
+            if reply is None:
+                raise TimeoutError
+        self.last = sample = Sample.of(**reply)
+        return sample
+
+    def drive_limits(self) -> tuple[float, float] | None:
+        """DRVL and DRVH, or a motor's soft limits, if the record has any."""
+        with self._using("read") as pv:
+            reply = pv.get_ctrlvars(timeout=self.timeout) or {}
+        low, high = (float(reply.get(f"{end}_ctrl_limit") or 0) for end in ("lower", "upper"))
+        return (low, high) if low < high else None
+
+    def put(self, value: float) -> Event:
+        """Start a write. The event is set when the IOC reports that it has completed."""
+        done = Event()
+        with self._using("write to") as pv:
+            pv.put(value, timeout=self.timeout, callback=lambda *_, **__: done.set())
+        return done
+
+    @contextmanager
+    def watch(self, watcher: Callable[[Sample], None]) -> Iterator[None]:
+        """Pass each update of a monitored channel to `watcher`, on another thread."""
+        with self._lock:
+            self._watchers += (watcher,)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._watchers = tuple(w for w in self._watchers if w is not watcher)
+
+    def search_again(self) -> None:
+        """Look for a lost PV now. Left alone, both layers back off for seconds to minutes."""
+        with self._lock:
+            if self._pv is None or self.connected:
+                return
+            if self._layer.name == "caproto":
+                self._pv.default_context().broadcaster.search_now()
+            else:  # libca has no such call, but searches at once for a new channel
+                self.close()
+                self._open()
+
+    def close(self) -> None:
+        with self._lock:
+            if pv := self._pv:
+                self._pv = None
+                if self._monitor:
+                    pv.remove_callback(self._callback)
+                    if self._layer.name == "caproto":  # its release leaves the monitor running
+                        pv.clear_auto_monitor()
+                self._layer.release_pvs(pv)
+
+    def _open(self) -> None:
+        pv = self._layer.get_pv(self.name, auto_monitor=self._monitor)
+        pv._reference_count += 1  # as EpicsSignal does: pyepics shares one PV between its users
+        if self._monitor:
+            self._callback = pv.add_callback(self._updated, with_ctrlvars=False)
+        self._pv: Any = pv
+
+    def _updated(self, **update: Any) -> None:
+        for watcher in self._watchers:
+            watcher(Sample.of(**update))
+
+    @contextmanager
+    def _using(self, verb: str) -> Iterator[Any]:
+        with self._lock:
+            require_connected([self])
+            try:
+                yield self._pv
+            except Exception as error:  # each layer has many classes of its own
+                require_connected([self])
+                late = isinstance(error, TimeoutError)
+                cause = f"no answer within {self.timeout:g} s" if late else str(error)
+                raise HardwareError(f"Cannot {verb} {self.name}: {cause}.") from error
+
+
+def names(channels: Iterable[Channel]) -> str:
+    return ", ".join(dict.fromkeys(channel.name for channel in channels))
+
+
+def require_connected(channels: Sequence[Channel]) -> None:
+    if lost := [channel for channel in channels if not channel.connected]:
+        raise HardwareError(f"Lost the connection to {names(lost)}. Is the IOC running?")
+
+
+def connect(channels: Sequence[Channel]) -> None:
+    """Wait for all channels at once, and name every one that does not come."""
+    start = time.monotonic()
+    search = start + 0.1
+    while missing := [channel for channel in channels if not channel.connected]:
+        now, timeout = time.monotonic(), missing[0].timeout
+        if now > start + timeout:
+            raise HardwareError(
+                f"No connection within {timeout:g} s to {names(missing)}. Check the spelling, "
+                "that the IOC is running, and EPICS_CA_ADDR_LIST."
+            )
+        if now > search:
+            search = now + _SEARCH_PERIOD
+            for channel in missing:
+                channel.search_again()
+        time.sleep(0.01)
+
+
+def get_all(channels: Sequence[Channel]) -> list[Sample]:
+    """Read the channels concurrently."""
+    others = [_POOL.submit(channel.get) for channel in channels[1:]]
+    try:
+        return [channel.get() for channel in channels[:1]] + [other.result() for other in others]
+    finally:
+        for other in others:
+            other.cancel()
+
+
+def put_all(
+    channels: Sequence[Channel], values: Iterable[float], stopped: Event | None = None
+) -> None:
+    """Write the channels concurrently and wait until all have completed, or for `stopped`."""
+    writes = [(c, c.put(value)) for c, value in zip(channels, values, strict=True)]
+    start = time.monotonic()
+    for channel, done in writes:
+        while not done.wait(LOOK_UP):
+            if stopped and stopped.is_set():
+                return
+            require_connected(channels)
+            if time.monotonic() > start + channel.timeout:
+                late = names(c for c, finished in writes if not finished.is_set())
+                raise HardwareError(
+                    f"The write to {late} was refused, or did not complete within "
+                    f"{channel.timeout:g} s. See the IOC's log, or raise `timeout`."
+                )

@@ -1,0 +1,86 @@
+"""Runs a driver's blocking calls without blocking the RunEngine."""
+
+from collections.abc import Callable
+from threading import Event, Lock, Thread
+
+from ophyd.status import StatusBase
+
+from gm_bluesky.devices.drivers import Channels, HardwareError
+
+
+class Job(StatusBase):  # type: ignore[misc]
+    """The status of one move or reading."""
+
+    def __init__(self, name: str, channels: Channels) -> None:
+        self.name = name
+        self.channels = channels
+        self.stopped = Event()
+        self.error: Exception | None = None
+        super().__init__()
+
+    def __repr__(self) -> str:
+        # The RunEngine words a failed run's stop document from this, so it gives the cause.
+        return f"{self.name}: {self.error or ('done' if self.done else 'in progress')}"
+
+    __str__ = __repr__
+
+
+class Jobs:
+    """The jobs of one bank. Those that share a channel run in turn, the rest side by side."""
+
+    def __init__(self, name: str, *, threads: bool) -> None:
+        self._name = name
+        self._threads = threads
+        self._running: dict[Job, Event] = {}
+        self._lock = Lock()
+
+    def start(self, channels: Channels, work: Callable[[Event], None]) -> Job:
+        """Call `work(stopped)`. It takes over from any earlier job on these channels."""
+        job, ended = Job(self._name, channels), Event()
+        with self._lock:
+            earlier = self._stop(channels, success=True)
+            self._running[job] = ended
+
+        def run() -> None:
+            for other in earlier:
+                other.wait()
+            try:
+                if not job.stopped.is_set():
+                    work(job.stopped)
+            except Exception as error:
+                if not job.stopped.is_set():
+                    job.error = error
+            finally:
+                with self._lock:
+                    del self._running[job]
+                ended.set()
+            if job.error:
+                job.set_exception(job.error)
+            else:
+                job.set_finished()
+
+        if self._threads:
+            Thread(target=run, name=self._name, daemon=True).start()
+        else:
+            run()
+        return job
+
+    def stop(self, channels: Channels, *, success: bool) -> None:
+        """Ask the jobs on these channels to end. The RunEngine pauses with `success=True`."""
+        with self._lock:
+            self._stop(channels, success=success)
+
+    def finish(self, channels: Channels) -> None:
+        """Stop the jobs on these channels and wait until they have let go of the driver."""
+        with self._lock:
+            endings = self._stop(channels, success=True)
+        for ended in endings:
+            ended.wait()
+
+    def _stop(self, channels: Channels, *, success: bool) -> list[Event]:
+        jobs = [job for job in self._running if not set(channels).isdisjoint(job.channels)]
+        for job in jobs:
+            if not success:
+                job.error = HardwareError("stopped before it arrived")
+            job.stopped.set()
+        return [self._running[job] for job in jobs]
