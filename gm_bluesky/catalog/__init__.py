@@ -12,7 +12,12 @@ from gm_bluesky.catalog.codebooks import (
     stored_codebook,
 )
 from gm_bluesky.catalog.errors import CatalogError
+from gm_bluesky.catalog.files.measurements import read_measurements
+from gm_bluesky.catalog.files.readings import export_readings
+from gm_bluesky.catalog.files.results import load_codebook, save_codebook
+from gm_bluesky.catalog.files.runs import export_run, import_runs
 from gm_bluesky.catalog.playback import documents_of, record_of, replay
+from gm_bluesky.catalog.profile import register_catalog
 from gm_bluesky.catalog.query import find_run, search_runs
 from gm_bluesky.catalog.recorder import Recorder
 
@@ -22,12 +27,19 @@ __all__ = [
     "codebook_drift",
     "codebook_history",
     "documents_of",
+    "export_readings",
+    "export_run",
     "find_run",
+    "import_runs",
     "latest_codebook",
+    "load_codebook",
     "open_catalog",
+    "read_measurements",
     "rebuild_catalog",
     "record_of",
+    "register_catalog",
     "replay",
+    "save_codebook",
     "search_runs",
     "stored_codebook",
     "sync_catalog",

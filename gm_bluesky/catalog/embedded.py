@@ -1,6 +1,7 @@
 """Tiled inside this process, on files that can always be made again from the journals."""
 
 import json
+import logging
 import secrets
 import shutil
 import uuid
@@ -50,6 +51,7 @@ def connect(store: Store) -> tuple[Any, str]:
     from tiled.media_type_registration import default_serialization_registry
     from tiled.server.app import build_app
 
+    logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # it prints a server's banner
     default_serialization_registry.register("BlueskyRun", DOCUMENTS_TYPE, json_seq_exporter)
     try:
         name = generation(store) or _start_afresh(store)

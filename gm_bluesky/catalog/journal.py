@@ -64,6 +64,13 @@ class JournalWriter:
         self._synced = time.monotonic()
 
 
+def journal_lines(*parts: Iterable[tuple[str, Document]]) -> Iterator[bytes]:
+    """Yield the lines of a journal that holds the documents of `parts`."""
+    yield encode({_HEADER: FORMAT})
+    for documents in parts:
+        yield from (encode([name, document]) for name, document in documents)
+
+
 def read_journal(path: Path) -> Documents:
     """Yield the documents of a journal file, as `parse_journal` does."""
     with path.open("rb") as file:
@@ -76,10 +83,11 @@ def read_start(path: Path) -> Document | None:
         return next((start for _, start in parse_journal(file, str(path))), None)
 
 
-def parse_journal(lines: Iterable[bytes], source: str) -> Documents:
+def parse_journal(lines: Iterable[bytes], source: str, *, strict: bool = False) -> Documents:
     """Yield the documents in a journal's lines, passing over a torn or damaged one.
 
-    A run that has no stop document gets one that marks it as interrupted.
+    A run that has no stop document gets one that marks it as interrupted. With `strict`, both
+    are errors instead.
     """
     start: Document | None = None
     streams: dict[str, str] = {}
@@ -93,7 +101,7 @@ def parse_journal(lines: Iterable[bytes], source: str) -> Documents:
                 continue
             name, document = entry
             if name == "start":
-                start = document
+                start = {"uid": str(document["uid"]), "time": float(document["time"])}
             elif start is None:
                 continue
             elif name == "descriptor":
@@ -107,12 +115,20 @@ def parse_journal(lines: Iterable[bytes], source: str) -> Documents:
         except InputError:
             raise
         except (ValueError, TypeError, KeyError, AttributeError):
-            if line.endswith(b"\n"):  # a torn last line is the normal trace of a crash
+            if strict and line.strip():
+                raise InputError(
+                    f"{source} is not a run of 'gm-bluesky export', or is damaged at line {number}."
+                ) from None
+            if (
+                line.endswith(b"\n") and line.strip()
+            ):  # a torn last line is the normal trace of a crash
                 logger.warning("Line %d of %s is damaged and was passed over.", number, source)
             continue
         yield name, document
         if name == "stop":
             return
+    if strict:
+        raise InputError(f"{source} ends before its run does. Export or copy it again.")
     if start is not None:
         stop = {
             "uid": str(uuid.uuid5(uuid.NAMESPACE_OID, start["uid"])),

@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from filelock import BaseFileLock
-
 from gm_bluesky.catalog.access import open_catalog, sync_catalog
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.feeder import Feeder, feed_from_another_process, warn_of_backlog
@@ -33,7 +31,7 @@ _PARENT = {
 @dataclass
 class _OpenRun:
     journal: JournalWriter
-    claim: BaseFileLock
+    claim: contextlib.ExitStack
     uids: set[str] = field(default_factory=set)
     stopped: bool = False
 
@@ -149,11 +147,9 @@ class Recorder:
             raise InputError(f"Run {start['uid']} is in the catalog {self._store} already.")
         try:
             self._store.note_scan_id(start.get("scan_id"))
-            with contextlib.ExitStack() as undo:
-                claim = self._store.claim(start["uid"])
-                undo.callback(claim.release)
-                run = _OpenRun(JournalWriter(path), claim)
-                undo.pop_all()
+            with contextlib.ExitStack() as claim:
+                claim.enter_context(self._store.claim(start["uid"]))
+                run = _OpenRun(JournalWriter(path), claim.pop_all())
         except OSError as error:
             raise self._store.cannot_write(error) from error
         self._runs.append(run)
@@ -170,7 +166,7 @@ class Recorder:
     def _end(self, run: _OpenRun) -> None:
         run.journal.finish()
         self._runs.remove(run)
-        run.claim.release()
+        run.claim.close()
         if self._feeder:
             self._feeder.wake()
 
@@ -178,7 +174,7 @@ class Recorder:
         run.journal.abandon()
         self._store.journal(uid).unlink()
         self._runs.remove(run)
-        run.claim.release()
+        run.claim.close()
 
     def _end_stopped_runs(self) -> None:
         with self._lock:

@@ -25,7 +25,7 @@ import platformdirs
 from filelock import BaseFileLock, FileLock, Timeout
 
 from gm_bluesky.catalog.errors import CatalogError
-from gm_bluesky.catalog.journal import read_start
+from gm_bluesky.catalog.journal import Document, read_start
 from gm_bluesky.errors import InputError
 
 Location = str | os.PathLike[str] | None
@@ -105,22 +105,18 @@ class Store:
 
     def uids(self) -> list[str]:
         """Every run that has a journal."""
-        return [unquote(path.stem) for path in (self.folder / "journal").glob("*.jsonl")]
+        return [unquote(path.stem) for path in (self.folder / "journal").glob("[!.]*.jsonl")]
 
     def lock(self, name: str) -> BaseFileLock:
         """A lock between processes and threads. It is released when its holder dies."""
         return FileLock(self.folder / "locks" / _file_name(name), thread_local=False)
 
-    def claim(self, uid: str) -> BaseFileLock:
-        """Mark a run as pending, and as being written until the returned lock is released."""
-        lock = self.lock(f"run-{uid}")
-        lock.acquire()
-        try:
+    @contextlib.contextmanager
+    def claim(self, uid: str) -> Iterator[None]:
+        """Mark a run as pending, and as being written for as long as the context lasts."""
+        with self.lock(f"run-{uid}"):
             self.mark_pending(uid)
-        except OSError:
-            lock.release()
-            raise
-        return lock
+            yield
 
     def mark_pending(self, uid: str) -> None:
         """Note that Tiled lacks this run."""
@@ -150,6 +146,11 @@ class Store:
     def waiting(self) -> list[str]:
         """The pending runs whose recording has ended."""
         return [uid for uid in self.pending() if not self.is_live(uid)]
+
+    def live_starts(self) -> list[Document]:
+        """The start documents of the runs that are being recorded."""
+        journals = [self.journal(uid) for uid in self.pending() if self.is_live(uid)]
+        return [start for path in journals if path.exists() and (start := read_start(path))]
 
     def next_scan_id(self, after: int = 0) -> int:
         """Reserve a scan id above `after` and above every one so far."""

@@ -1,0 +1,47 @@
+"""``gm-bluesky export``: write a run, its readings or its codebook to a file."""
+
+import argparse
+
+from gm_bluesky.app import stored
+from gm_bluesky.app.options import add_catalog, add_json, print_json
+from gm_bluesky.errors import InputError
+
+_KINDS = (
+    "the ending chooses the content: .json the codebook; .csv, .nc or .h5 the readings; "
+    ".jsonl or .jsonl.gz the whole run, for 'gm-bluesky import'"
+)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    stored.add_run(parser)
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help=_KINDS)
+    what = parser.add_mutually_exclusive_group()
+    what.add_argument("--codebook", action="store_true", help="put the codebook in the .csv file")
+    what.add_argument("--stream", metavar="NAME", help="the readings' stream (default: primary)")
+    add_catalog(parser)
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gm_bluesky.catalog import stored_codebook
+    from gm_bluesky.catalog.files import readings, results, runs
+
+    name = args.output.lower()
+    if not name.endswith((".json", *readings.SUFFIXES, *runs.SUFFIXES)):
+        raise InputError(f"Cannot tell what to put in {args.output}: {_KINDS}.")
+    found = stored.open_run(args)
+    if args.codebook or (name.endswith(".json") and not args.stream):
+        results.save_codebook(stored_codebook(found), args.output)
+        content = "the codebook"
+    elif name.endswith(runs.SUFFIXES) and not args.stream:
+        runs.export_run(found, args.output)
+        content = "all documents"
+    else:
+        count = readings.export_readings(found, args.output, args.stream or "primary")
+        content = stored.counted(count, "event")
+    uid = found.metadata["start"]["uid"]
+    if args.json:
+        print_json({"uid": uid, "file": args.output})
+    else:
+        print(f"Wrote {content} of run {uid[:8]} to {args.output}.")
+    return 0

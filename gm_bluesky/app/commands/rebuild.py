@@ -1,0 +1,22 @@
+"""``gm-bluesky rebuild``: make the Tiled files again from the journals."""
+
+import argparse
+
+from gm_bluesky.app import stored
+from gm_bluesky.app.options import add_catalog, add_json, print_json
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_catalog(parser)
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gm_bluesky.catalog import rebuild_catalog
+
+    count = rebuild_catalog(args.catalog, progress=stored.progress)
+    if args.json:
+        print_json({"runs": count})
+    else:
+        print(f"Rebuilt the catalog from {stored.counted(count, 'journal')}.")
+    return 0

@@ -1,0 +1,25 @@
+"""``gm-bluesky sync``: store the runs that so far are only in the journal."""
+
+import argparse
+
+from gm_bluesky.app import stored
+from gm_bluesky.app.options import add_catalog, add_json, print_json
+from gm_bluesky.errors import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_catalog(parser)
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gm_bluesky.catalog import sync_catalog
+
+    if stored.is_absent(args.catalog):
+        raise InputError(stored.no_catalog(args.catalog))
+    count = sync_catalog(args.catalog, progress=stored.progress)
+    if args.json:
+        print_json({"runs": count})
+    else:
+        print(f"Stored {stored.counted(count, 'run')}." if count else "No run is waiting.")
+    return 0

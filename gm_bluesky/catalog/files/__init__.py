@@ -1,0 +1,1 @@
+"""Codebooks, models, readings and whole runs as files."""
