@@ -49,11 +49,15 @@ def codebook_streams(codebook: Codebook, prefix: str = "") -> dict[str, list[Row
     return {f"{prefix}codebook": rows, f"{prefix}result": [result]}
 
 
+def _details(result: Any) -> Row:
+    return dict(json.loads(str(np.asarray(result["details"])[-1])))
+
+
 def _codebook(streams: Mapping[str, Any], prefix: str = "") -> Codebook | None:
     rows, result = streams.get(f"{prefix}codebook"), streams.get(f"{prefix}result")
     if rows is None or result is None or "details" not in result or "volts" not in rows:
         return None
-    details = json.loads(str(np.asarray(result["details"])[-1]))
+    details = _details(result)
     details |= {key: np.asarray(rows[name]) for name, key in _PER_PORT.items() if name in rows}
     if details.get("model"):
         details["model"] |= {key: np.asarray(rows[key]) for key in _MATRIX}
@@ -127,8 +131,13 @@ class RunRecord:
         return _codebook(self.streams)
 
     @cached_property
+    def details(self) -> Row:
+        """What the ``result`` stream holds beyond its verdict."""
+        return _details(self.streams["result"]) if "result" in self.streams else {}
+
+    @cached_property
     def previous(self) -> Codebook | None:
-        """The codebook that a recalibration started from."""
+        """The codebook that a recalibration, a check or a hold started from."""
         return _codebook(self.streams, "previous_")
 
 

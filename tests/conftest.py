@@ -19,7 +19,8 @@ import pytest
 def _private_folders(tmp_path_factory):
     home = tmp_path_factory.mktemp("home")
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("XDG_DATA_HOME", "XDG_CONFIG_HOME", "XDG_STATE_HOME", "IPYTHONDIR"):
+        folders = ("XDG_DATA_HOME", "XDG_CONFIG_HOME", "XDG_STATE_HOME")
+        for name in (*folders, "IPYTHONDIR", "GM_BLUESKY_LOCKS"):
             patch.setenv(name, str(home / name.lower()))
         yield
 

@@ -1,0 +1,25 @@
+"""Bluesky plans and plan stubs, for any Movable mirrors and Readable detectors.
+
+These modules must not postpone their annotations: the queue server evaluates them.
+"""
+
+from gm_bluesky.plans.codewords import apply_codeword, check_codebook, hold_codeword
+from gm_bluesky.plans.external import optimize_port
+from gm_bluesky.plans.learning import gbnm_search, learn_codebook
+from gm_bluesky.plans.shuttered import dark_levels, pair_visibility
+from gm_bluesky.plans.sweeps import error_space_map, phase_sweep
+from gm_bluesky.plans.upkeep import maintain_codebook
+
+__all__ = [
+    "apply_codeword",
+    "check_codebook",
+    "dark_levels",
+    "error_space_map",
+    "gbnm_search",
+    "hold_codeword",
+    "learn_codebook",
+    "maintain_codebook",
+    "optimize_port",
+    "pair_visibility",
+    "phase_sweep",
+]

@@ -1,0 +1,162 @@
+"""Checks of the plans' arguments. They all run before any mirror moves."""
+
+import numbers
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.types import Floats
+from gm_bluesky.plans._channels import Channels
+from gm_bluesky.records import codebook_of
+
+MAX_READINGS = 1_000_000
+
+
+def whole(name: str, value: Any, least: int, most: int = MAX_READINGS) -> int:
+    integral = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not integral or not least <= value <= most:
+        raise InputError(f"{name} is {value!r}; give a whole number from {least} to {most:,}.")
+    return int(value)
+
+
+def seconds(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise InputError(f"{name} is {value!r}; give a number of seconds, 0 or more.")
+    return float(value)
+
+
+def share(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{name} is {value!r}; give a share from 0 to 1, such as 0.95.")
+    return float(value)
+
+
+def seed(value: Any) -> int:
+    """The seed, drawn now if there is none, so that the run records it."""
+    return secrets.randbits(31) if value is None else whole("seed", value, 0, 2**63 - 1)
+
+
+def port(value: Any, ports: int) -> int:
+    if isinstance(value, bool) or value not in range(1, ports + 1):
+        raise InputError(f"There is no port {value!r}. Ports count from 1 to {ports}.")
+    return int(value)
+
+
+def interferometer(detectors: Channels, mirrors: Channels) -> None:
+    if mirrors.size < 2:
+        raise InputError(
+            "A codeword needs at least two mirrors, and one was given. Pass them all, or use "
+            "phase_sweep for one."
+        )
+    if detectors.size < 2:
+        raise InputError("A share needs at least two detectors, and one was given. Pass them all.")
+
+
+def per_mirror(name: str, value: Any, mirrors: int) -> Floats:
+    try:
+        values = np.broadcast_to(np.asarray(value, dtype=float), (mirrors,)).copy()
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"{name} is {value!r}; give one finite number, or one for each of {mirrors} mirrors."
+        )
+    return values
+
+
+def within(name: str, volts: Floats, mirrors: Channels) -> None:
+    """``volts`` has one column a mirror."""
+    low, high = mirrors.own_limits()
+    rows = np.atleast_2d(volts)
+    for row, index in np.argwhere((rows < low) | (rows > high))[:1]:
+        raise InputError(
+            f"{name} would take mirror {index + 1} ({mirrors.owner(index)}) to "
+            f"{rows[row, index]:g} V, outside its limits. Keep from {low[index]:g} to "
+            f"{high[index]:g} V."
+        )
+
+
+def limits(given: Any, mirrors: Channels) -> Floats:
+    """2 x mirrors: the limits given, which must lie within the devices' own, or else those."""
+    if given is None:
+        own = np.array(mirrors.own_limits())
+        for index in np.flatnonzero(~np.isfinite(own).all(axis=0))[:1]:
+            raise InputError(
+                f"Mirror {index + 1} ({mirrors.owner(index)}) has no limits of its own; "
+                "give limits=(low, high) in volts."
+            )
+        return own
+    try:
+        low, high = given
+    except (TypeError, ValueError):
+        raise InputError(f"limits is {given!r}; give (low, high) in volts.") from None
+    pair = np.array([per_mirror("One of the limits", side, mirrors.size) for side in (low, high)])
+    if np.any(pair[0] >= pair[1]):
+        raise InputError(f"limits {given!r} are empty; give (low, high) with low below high.")
+    within("limits", pair, mirrors)
+    return pair
+
+
+def codebook(name: str, given: Any, mirrors: Channels, detectors: Channels | None) -> Codebook:
+    """A Codebook, or the one in a catalog's run, that suits these devices."""
+    found = given
+    if not isinstance(given, Codebook):
+        if not hasattr(given, "metadata"):
+            raise InputError(
+                f"{name} is {given!r:.60}; give a Codebook, or a run from the catalog such as "
+                "cat[-1]."
+            )
+        if (found := codebook_of(given)) is None:
+            raise InputError(f"The run given as {name} holds no codebook; choose a calibration.")
+    ports, count = found.volts.shape
+    if count != mirrors.size or (detectors is not None and ports != detectors.size):
+        seen = f"{detectors.size} detectors and " if detectors is not None else ""
+        raise InputError(
+            f"{name} is for {ports} ports and {count} mirrors, but {seen}{mirrors.size} mirrors "
+            "were given. Use the devices that it was learned with."
+        )
+    assert isinstance(found, Codebook)
+    return found
+
+
+def codebook_limits(book: Codebook, mirrors: Channels) -> Floats:
+    """The limits through which the codewords are approached."""
+    within("The codebook", book.volts, mirrors)
+    if book.limits is not None:
+        within(
+            "The codebook's approach (recalibrate after a change of limits)", book.limits, mirrors
+        )
+        return book.limits
+    low, high = mirrors.own_limits()
+    low = np.where(np.isfinite(low), low, book.volts.min(axis=0))
+    return np.array([low, np.where(np.isfinite(high), high, book.volts.max(axis=0))])
+
+
+def wiring(given: Any, detectors: Channels, mirrors: Channels) -> dict[str, list[int]]:
+    size = mirrors.size
+    if size & (size - 1) or detectors.size != size:
+        raise InputError(
+            f"The systematic method needs a butterfly with 2, 4, 8, ... mirrors and as many "
+            f"detectors, not {size} and {detectors.size}. Use method='fit'."
+        )
+    lines = list(range(1, size + 1))
+    if given is None:
+        return {"inputs": lines, "outputs": lines}
+    try:
+        sides = {side: [int(line) for line in given[side]] for side in ("inputs", "outputs")}
+    except (KeyError, IndexError, TypeError, ValueError):
+        sides = {"inputs": []}
+    if not isinstance(given, Mapping) or any(sorted(side) != lines for side in sides.values()):
+        raise InputError(
+            f"wiring is {given!r}; give {{'inputs': [...], 'outputs': [...]}}, each with the "
+            f"numbers 1 to {size} in some order."
+        )
+    return sides

@@ -1,0 +1,49 @@
+"""Tell light from darkness, in any units, from the detectors alone."""
+
+from collections import deque
+from statistics import median
+
+import numpy as np
+
+from gm_bluesky.optics.types import Floats
+from gm_bluesky.search.protocol import Step
+
+_DIM = 0.4  # of the usual total
+
+
+def lit(first: Floats, second: Floats) -> bool:
+    """Whether two readings at the same volts show light: noise alone does not repeat."""
+    if min(first.sum(), second.sum()) <= 0:
+        return False
+    mean = (first + second) / 2
+    return bool(np.linalg.norm(first - second) < 0.35 * mean.sum() / np.sqrt(len(mean)) * 1.5)
+
+
+class LightWatch:
+    """Notices when the total light falls.
+
+    A dim reading is not always a dark one: with some ports unseen, or a weak detector, the
+    mirrors alone can dim the total. The `witness`, a recent bright step, tells the two apart.
+    """
+
+    def __init__(self) -> None:
+        self._totals: deque[float] = deque(maxlen=15)
+        self._dimmest = 1.0  # the least part of the usual total that was seen with the laser on
+        self.witness: Step | None = None
+        self.witnessed = 0.0
+
+    def suspects(self, total: float) -> bool:
+        if self.witness is None or self._dimmest < 0.05:
+            return False
+        return total < _DIM * self._dimmest * median(self._totals)
+
+    def confirms(self, total: float) -> bool:
+        """Whether the witness, read again, still has its light."""
+        return total > _DIM * self.witnessed
+
+    def accept(self, step: Step, total: float) -> None:
+        if self.suspects(total):
+            self._dimmest = total / median(self._totals)
+        elif total > 0 and (not self._totals or total > 0.7 * median(self._totals)):
+            self._totals.append(total)
+            self.witness, self.witnessed = step, total

@@ -1,0 +1,173 @@
+"""Plans that use a codebook."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator, RunEngineControlException
+
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.plans import _checks
+from gm_bluesky.plans._channels import join
+from gm_bluesky.plans._loop import Loop, Spent
+from gm_bluesky.plans._results import learn
+from gm_bluesky.records import codebook_streams, result_row
+from gm_bluesky.search import build
+from gm_bluesky.search.hold import HoldResult, Tracker
+from gm_bluesky.search.protocol import Search
+
+
+def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) -> MsgGenerator[None]:
+    """Send the light to one port. A stub: it only moves, and opens no run.
+
+    The mirrors go to their high limit, their low limit and then the codeword. That wipes out
+    their hysteresis, so they land on the same phases wherever they were.
+
+    Parameters
+    ----------
+    mirrors : list of Movable
+        The mirrors that the codebook was learned with.
+    codebook : Codebook or run
+        The result of learn_codebook, or its run in the catalog.
+    port : int
+        The port to light, from 1.
+    """
+    movers = yield from join(mirrors, "mirrors")
+    book = _checks.codebook("The codebook", codebook, movers, None)
+    row = _checks.port(port, len(book.volts)) - 1
+    low, high = _checks.codebook_limits(book, movers)
+    for volts in (high, low, book.volts[row]):
+        yield from movers.move(volts)
+
+
+def check_codebook(
+    detectors: Sequence[Readable[Any]],
+    mirrors: Sequence[Movable[Any]],
+    codebook: Any,
+    *,
+    threshold: float | None = None,
+    wait_for_light: float | None = None,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[Codebook]:
+    """Measure every codeword again, and return the codebook with today's shares and verdict.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        The photodiodes, in the order of the ports.
+    mirrors : list of Movable
+        The mirrors that the codebook was learned with.
+    codebook : Codebook or run
+        The result of learn_codebook, or its run in the catalog.
+    threshold : float
+        The least share that is ok. By default about 2.5 points below what was learned.
+    wait_for_light : float
+        Seconds to wait in the dark. By default none at the start, and 60 later.
+    md : dict
+        Your own metadata for the run.
+    """
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    book = _checks.codebook("The codebook", codebook, movers, sensors)
+    bounds = _checks.codebook_limits(book, movers)
+    args = {"codebook": book.uid, "threshold": _checks.share("threshold", threshold)}
+    settings = args | {"limits": bounds.tolist(), "ports": sensors.size}
+    loop = Loop(sensors, movers, bounds, wait_for_light)
+    body = learn(loop, Search(build.checking(settings, book)), book)
+    spec = {"kind": "check", "settings": settings}
+    layout = {"view": "check", "search": spec, "expected_readings": 2 + sensors.size}
+    return (yield from loop.run(body, "check_codebook", args, md, **layout))
+
+
+def hold_codeword(
+    detectors: Sequence[Readable[Any]],
+    mirrors: Sequence[Movable[Any]],
+    codebook: Any,
+    port: int,
+    *,
+    num: int | None = None,
+    duration: float | None = None,
+    period: float = 0.0,
+    seed: int | None = None,
+    wait_for_light: float | None = None,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[HoldResult]:
+    """Keep a port lit against drift, until ``num`` or ``duration`` is reached or you stop it.
+
+    It steps a mirror back a turn before it runs out of range, waits through a loss of light, and
+    relocks after a bump. When it ends or is stopped, the mirrors stay locked where they are.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        The photodiodes, in the order of the ports.
+    mirrors : list of Movable
+        The mirrors that the codebook was learned with.
+    codebook : Codebook or run
+        The result of learn_codebook, or its run in the catalog.
+    port : int
+        The port to keep lit, from 1.
+    num : int
+        The number of readings, those in the dark included.
+    duration : float
+        Seconds.
+    period : float
+        The least number of seconds from one reading to the next.
+    seed : int
+        Makes the dither repeatable. By default one is drawn and recorded.
+    wait_for_light : float
+        Seconds to wait in the dark. By default none at the start, and without end later.
+    md : dict
+        Your own metadata for the run.
+    """
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    _checks.interferometer(sensors, movers)
+    book = _checks.codebook("The codebook", codebook, movers, sensors)
+    bounds = _checks.codebook_limits(book, movers)
+    args: dict[str, Any] = {
+        "codebook": book.uid,
+        "port": _checks.port(port, sensors.size),
+        "num": None if num is None else _checks.whole("num", num, 1, 10**12),
+        "duration": _checks.seconds("duration", duration),
+        "period": _checks.seconds("period", period) or 0.0,
+        "seed": _checks.seed(seed),
+    }
+    settings = args | {"limits": bounds.tolist(), "ports": sensors.size}
+    loop = Loop(sensors, movers, bounds, wait_for_light)
+    body = _hold(loop, build.tracker(settings, book), args["num"], args["duration"], args["period"])
+    spec = {"kind": "hold", "settings": settings}
+    layout = {"view": "hold", "search": spec, "expected_readings": args["num"]}
+    return (yield from loop.run(body, "hold_codeword", args, md, **layout))
+
+
+def _hold(
+    loop: Loop, tracker: Tracker, num: int | None, duration: float | None, period: float
+) -> MsgGenerator[HoldResult]:
+    def report() -> MsgGenerator[HoldResult]:
+        result = tracker.summary(loop.readings)
+        details = asdict(result) | {"volts": result.volts.tolist()}
+        row = result_row(result.ok, result.reason, result.mean_share, result.readings, details)
+        yield from loop.interruptions.emit({"result": [row]})
+        return result
+
+    yield from loop.interruptions.emit(codebook_streams(tracker.codebook, "previous_"))
+    yield from loop.check_light("light")
+    loop.patience = math.inf if loop.patience is None else loop.patience
+    end = time.monotonic() + (math.inf if duration is None else duration)
+    loop.spent = lambda: (
+        loop.readings >= (num or math.inf) or (loop.readings > 0 and time.monotonic() >= end)
+    )
+    loop.when_stopped = lambda: tracker.volts
+    try:
+        with suppress(Spent):
+            yield from loop.drive(Search(tracker.run()), period)
+    except RunEngineControlException:
+        yield from report()
+        raise
+    yield from loop.go(tracker.volts)
+    return (yield from report())

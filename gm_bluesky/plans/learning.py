@@ -1,0 +1,194 @@
+"""Plans that find codewords."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.types import Floats
+from gm_bluesky.plans import _checks
+from gm_bluesky.plans._channels import join
+from gm_bluesky.plans._loop import Loop
+from gm_bluesky.plans._results import end_on_codeword, learn
+from gm_bluesky.search import build
+from gm_bluesky.search.fit import checked_turns
+from gm_bluesky.search.protocol import Search, SearchResult
+
+_METHODS = ("fit", "gbnm", "systematic")
+
+
+def learn_codebook(
+    detectors: Sequence[Readable[Any]],
+    mirrors: Sequence[Movable[Any]],
+    *,
+    method: str = "fit",
+    volts_per_turn: float | Sequence[float] | None = None,
+    limits: Sequence[Any] | None = None,
+    previous: Any = None,
+    seed: int | None = None,
+    wiring: Mapping[str, Sequence[int]] | None = None,
+    starts: int = 12,
+    iterations: int = 100,
+    agree: int = 3,
+    wait_for_light: float | None = None,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[Codebook]:
+    """Learn and measure every port's codeword, in one run.
+
+    The mirrors end on the last codeword that was measured. Check ``ok`` on the result.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        The photodiodes, in the order of the ports.
+    mirrors : list of Movable
+        The phase shifters, at least two.
+    method : str
+        "fit" fits a model to a few probes. "gbnm" and "systematic" are the paper's methods.
+    volts_per_turn : float or list of float
+        Roughly, for all mirrors or for each. Without it the plan measures it.
+    limits : (low, high)
+        In volts. By default the mirrors' own.
+    previous : Codebook or run
+        An earlier fit. If only the input phases have moved, a few readings bring it up to date.
+    seed : int
+        Makes the probes repeatable. By default one is drawn and recorded.
+    wiring : dict
+        For "systematic": the butterfly's line of each mirror ("inputs") and port ("outputs").
+    starts : int
+        For "gbnm": the most starts for each port.
+    iterations : int
+        For "gbnm": the most iterations of each start.
+    agree : int
+        For "gbnm": stop once this many starts agree. 0 runs them all.
+    wait_for_light : float
+        Seconds to wait in the dark. By default none at the start, and 60 later.
+    md : dict
+        Your own metadata for the run.
+    """
+    if method not in _METHODS:
+        raise InputError(f"method is {method!r}; choose one of {', '.join(_METHODS)}.")
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    _checks.interferometer(sensors, movers)
+    bounds = _checks.limits(limits, movers)
+    turns = None if volts_per_turn is None else checked_turns(volts_per_turn, movers.size).tolist()
+    args: dict[str, Any] = {"method": method, "volts_per_turn": turns, "seed": _checks.seed(seed)}
+    if method == "gbnm":
+        args |= _effort(starts, iterations, agree)
+    if method == "systematic":
+        args["wiring"] = _checks.wiring(wiring, sensors, movers)
+    earlier = None
+    if previous is not None:
+        if method != "fit":
+            raise InputError(f"previous works with method='fit' only, not {method!r}.")
+        earlier = _checks.codebook("previous", previous, movers, sensors)
+        args["previous"] = earlier.uid
+    args["limits"] = bounds.tolist()
+    settings = args | {"ports": sensors.size}
+
+    loop = Loop(sensors, movers, bounds, wait_for_light)
+    body = learn(loop, Search(build.learning(settings, earlier)), earlier)
+    spec = {"kind": "learn", "settings": settings}
+    expected = None
+    if method == "fit":
+        probes = 5 if earlier else 3 * movers.size + 3 + (0 if turns else 5 * movers.size)
+        expected = 2 + probes + sensors.size
+    layout = {"view": "search", "search": spec, "expected_readings": expected}
+    return (yield from loop.run(body, "learn_codebook", args, md, **layout))
+
+
+def gbnm_search(
+    detectors: Sequence[Readable[Any]],
+    mirrors: Sequence[Movable[Any]],
+    port: int,
+    *,
+    limits: Sequence[Any] | None = None,
+    starts: int = 12,
+    iterations: int = 100,
+    seed: int | None = None,
+    sphere: float | Mapping[str, Any] | None = None,
+    constraints: Sequence[Callable[[Floats], float]] = (),
+    agree: int = 3,
+    wait_for_light: float | None = None,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[SearchResult]:
+    """Find one port's codeword with the paper's Globalized Bounded Nelder-Mead.
+
+    The mirrors end on the best codeword. Limits bind every move. Constraints bind the result:
+    on the way, the search may read beyond them.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        The photodiodes, in the order of the ports.
+    mirrors : list of Movable
+        The phase shifters, at least two.
+    port : int
+        The port to light, from 1.
+    limits : (low, high)
+        In volts. By default the mirrors' own.
+    starts : int
+        The most starts.
+    iterations : int
+        The most iterations of each start.
+    seed : int
+        Makes the starts repeatable. By default one is drawn and recorded.
+    sphere : float or dict
+        The paper's constraint: a radius in volts around mid-range, or {"centre": …, "radius": …}.
+    constraints : list of functions
+        Each takes the volts, and is met where it returns 0 or less.
+    agree : int
+        Stop once this many starts agree. 0 runs them all.
+    wait_for_light : float
+        Seconds to wait in the dark. By default none at the start, and 60 later.
+    md : dict
+        Your own metadata for the run.
+    """
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    _checks.interferometer(sensors, movers)
+    bounds = _checks.limits(limits, movers)
+    if not isinstance(constraints, Sequence) or not all(map(callable, constraints)):
+        raise InputError("constraints must be a list of functions of the volts.")
+    args = {
+        "port": _checks.port(port, sensors.size),
+        "limits": bounds.tolist(),
+        **_effort(starts, iterations, agree),
+        "seed": _checks.seed(seed),
+        "sphere": _sphere(sphere, bounds),
+        "constraints": len(constraints),
+    }
+    settings = args | {"ports": sensors.size}
+    loop = Loop(sensors, movers, bounds, wait_for_light)
+    body = end_on_codeword(loop, Search(build.searching(settings, constraints)))
+    spec = {"kind": "gbnm", "settings": settings}
+    return (yield from loop.run(body, "gbnm_search", args, md, view="search", search=spec))
+
+
+def _effort(starts: int, iterations: int, agree: int) -> dict[str, int]:
+    return {
+        "starts": _checks.whole("starts", starts, 1, 1000),
+        "iterations": _checks.whole("iterations", iterations, 1, 100_000),
+        "agree": _checks.whole("agree", agree, 0, 1000),
+    }
+
+
+def _sphere(given: Any, bounds: Floats) -> dict[str, Any] | None:
+    if given is None:
+        return None
+    parts = dict(given) if isinstance(given, Mapping) else {"radius": given}
+    centre = parts.pop("centre", parts.pop("center", bounds.mean(axis=0)))
+    centre = _checks.per_mirror("The sphere's centre", centre, bounds.shape[1])
+    radius = parts.pop("radius", None)
+    gap = float(np.linalg.norm(centre - np.clip(centre, *bounds)))
+    if parts or not isinstance(radius, int | float) or not gap < radius < np.inf:
+        raise InputError(
+            f"sphere is {given!r}; give a radius in volts, or {{'centre': …, 'radius': …}}, "
+            f"that reaches within the limits (more than {gap:g} V)."
+        )
+    return {"centre": centre.tolist(), "radius": float(radius)}

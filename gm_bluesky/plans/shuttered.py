@@ -1,0 +1,166 @@
+"""Plans that close shutters. Each leaves them all open, whatever happens."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any, TypeVar
+
+import numpy as np
+from bluesky import preprocessors as bpp
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import Msg, MsgGenerator
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.fringes import pair_contrast
+from gm_bluesky.optics.types import Floats
+from gm_bluesky.plans import _checks
+from gm_bluesky.plans._channels import Channels, join
+from gm_bluesky.plans._light import LightWatch
+from gm_bluesky.plans._loop import Loop
+from gm_bluesky.search.fit import checked_turns
+from gm_bluesky.search.protocol import Approach, Rig, Search, Step
+from gm_bluesky.search.survey import filled, survey
+
+T = TypeVar("T")
+
+
+def dark_levels(
+    detectors: Sequence[Readable[Any]],
+    shutters: Sequence[Movable[Any]],
+    *,
+    num: int = 10,
+    store: bool = False,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[Floats]:
+    """Return each detector's mean reading with the shutters closed.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        The photodiodes.
+    shutters : list of Movable
+        Shutters that block all the light: 0 is closed and 1 is open.
+    num : int
+        The number of readings to average.
+    store : bool
+        Add the levels to each detector's ``dark`` setting, which it subtracts from then on.
+    md : dict
+        Your own metadata for the run.
+    """
+    sensors = yield from join(detectors, "detectors")
+    blinds = yield from join(shutters, "shutters")
+    count = _checks.whole("num", num, 1)
+    for name, device in zip(sensors.names, sensors.devices, strict=True):
+        if store and not hasattr(getattr(device, "dark", None), "set"):
+            raise InputError(f"Detector {name} has no 'dark' setting to store; use store=False.")
+    loop = Loop(sensors, None, np.empty((2, 0)))
+
+    def body() -> MsgGenerator[Floats]:
+        yield from _shut(loop, blinds, np.zeros(blinds.size))
+        total = np.zeros(sensors.size)
+        for _ in range(count):
+            total += (yield from loop.read(Step(np.empty(0), "dark"), lambda _: True, False))[0]
+        levels = total / count
+        yield from loop.interruptions.emit({"dark": [{"levels": levels}]})
+        for device, level in zip(sensors.devices, sensors.split(levels), strict=True):
+            if store:
+                yield Msg("set", device.dark, device.dark.get() + level, group="dark")
+        yield Msg("wait", None, group="dark")
+        return levels
+
+    args = {"shutters": blinds.names, "num": count, "store": bool(store)}
+    layout = {"view": "dark", "expected_readings": count}
+    return (
+        yield from loop.run(_reopening(loop, blinds, body()), "dark_levels", args, md, **layout)
+    )
+
+
+def pair_visibility(
+    detectors: Sequence[Readable[Any]],
+    mirrors: Sequence[Movable[Any]],
+    shutters: Sequence[Movable[Any]],
+    *,
+    volts_per_turn: float | Sequence[float] | None = None,
+    num: int = 16,
+    limits: Sequence[Any] | None = None,
+    wait_for_light: float | None = None,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[Floats]:
+    """Measure the fringe visibility of every pair of inputs, with the others blocked.
+
+    Returns mirrors x mirrors, with 1 on the diagonal. Dark levels are measured and subtracted.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        The photodiodes.
+    mirrors : list of Movable
+        The phase shifters, at least two.
+    shutters : list of Movable
+        One for each mirror's beam: 0 is closed and 1 is open.
+    volts_per_turn : float or list of float
+        Roughly, for all mirrors or for each. Without it the plan measures it.
+    num : int
+        The number of points in each pair's sweep.
+    limits : (low, high)
+        In volts. By default the mirrors' own.
+    wait_for_light : float
+        Seconds to wait in the dark. By default none at the start, and 60 later.
+    md : dict
+        Your own metadata for the run.
+    """
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    blinds = yield from join(shutters, "shutters")
+    _checks.interferometer(sensors, movers)
+    size = movers.size
+    if blinds.size != size:
+        raise InputError(f"There are {size} mirrors and {blinds.size} shutters; give one each.")
+    count = _checks.whole("num", num, 8, _checks.MAX_READINGS * 2 // (size * (size - 1)))
+    bounds = _checks.limits(limits, movers)
+    known = None if volts_per_turn is None else checked_turns(volts_per_turn, size)
+    rig = Rig(bounds[0], bounds[1], sensors.size)
+    pairs = list(combinations(range(size), 2))
+    loop = Loop(sensors, movers, bounds, wait_for_light)
+    loop.others = blinds
+
+    def body() -> MsgGenerator[Floats]:
+        yield from _shut(loop, blinds, np.ones(size))
+        yield from loop.check_light("light")
+        turn = filled((yield from loop.drive(Search(survey(rig))))) if known is None else known
+        width = np.minimum(1.3 * np.abs(turn), rig.span)
+        yield from _shut(loop, blinds, np.zeros(size))
+        dark = np.zeros(sensors.size)
+        for _ in range(count):
+            step = Step(rig.middle, "dark", approach=Approach.DIRECT)
+            dark += (yield from loop.read(step, lambda _: False))[0] / count
+        table, rows = np.eye(size), []
+        for first, second in pairs:
+            yield from _shut(loop, blinds, np.isin(np.arange(size), (first, second)) * 1.0)
+            loop.watch = LightWatch()  # Each pair has a total of its own.
+            path = rig.middle[second] + width[second] * np.linspace(-0.5, 0.5, count)
+            path = np.clip(path, rig.low[second], rig.high[second])
+            powers = []
+            for value in path:
+                volts = np.where(np.arange(size) == second, value, rig.middle)
+                powers.append((yield from loop.take(Step(volts, "pair", 0, first + 1, second + 1))))
+            visibility, error = map(float, pair_contrast(path, np.array(powers) - dark))
+            table[first, second] = table[second, first] = visibility
+            rows.append(
+                {"first": first + 1, "second": second + 1, "visibility": visibility, "error": error}
+            )
+        yield from loop.interruptions.emit({"visibility": rows})
+        return table
+
+    args = {"shutters": blinds.names, "num": count, "limits": bounds.tolist()}
+    layout = {"view": "visibility", "expected_readings": count * (len(pairs) + 1)}
+    plan = _reopening(loop, blinds, body())
+    return (yield from loop.run(plan, "pair_visibility", args, md, **layout))
+
+
+def _shut(loop: Loop, blinds: Channels, states: Floats) -> MsgGenerator[None]:
+    yield from loop.interruptions.undisturbed(lambda: blinds.move(states.astype(int)))
+
+
+def _reopening(loop: Loop, blinds: Channels, body: MsgGenerator[T]) -> MsgGenerator[T]:
+    result: T = yield from bpp.finalize_wrapper(body, _shut(loop, blinds, np.ones(blinds.size)))
+    return result

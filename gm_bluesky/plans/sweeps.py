@@ -1,0 +1,161 @@
+"""Plans that scan mirrors over fixed points."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from gm_bluesky.errors import InputError, NoLightError
+from gm_bluesky.optics.fringes import FringeFit, fit_fringes
+from gm_bluesky.optics.types import Floats, shares_of
+from gm_bluesky.plans import _checks
+from gm_bluesky.plans._channels import Channels, join
+from gm_bluesky.plans._loop import Loop, in_background
+from gm_bluesky.search.protocol import Approach, Step
+
+
+def phase_sweep(
+    detectors: Sequence[Readable[Any]],
+    mirrors: Sequence[Movable[Any]],
+    start: float,
+    stop: float,
+    num: int,
+    *,
+    back: bool = False,
+    wait_for_light: float | None = None,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[FringeFit | None]:
+    """Sweep one mirror, or several in concert, and analyse the fringes.
+
+    Returns the volts per turn, fringe phase, visibility and hysteresis with their uncertainties,
+    or None if the sweep shows no fringe. The mirrors end on the last point.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        One or more photodiodes.
+    mirrors : list of Movable
+        The mirrors to sweep; each gets the same volts.
+    start : float
+        The first voltage.
+    stop : float
+        The last voltage.
+    num : int
+        The number of points from start to stop.
+    back : bool
+        Take the same points again on the way back, which shows the hysteresis.
+    wait_for_light : float
+        Seconds to wait in the dark. By default none at the start, and 60 later.
+    md : dict
+        Your own metadata for the run.
+    """
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    path = _path(start, stop, _checks.whole("num", num, 2, 100_000), movers)
+    args = {"start": float(start), "stop": float(stop), "num": len(path), "back": bool(back)}
+    legs = [("sweep", path), ("back", path[::-1])] if back else [("sweep", path)]
+    loop = _loop(sensors, movers, path, wait_for_light)
+
+    def body() -> MsgGenerator[FringeFit | None]:
+        if sensors.size > 1:  # A lone detector may sit at a null.
+            yield from loop.check_light("light")
+        powers = []
+        for stage, values in legs:
+            for value in values:
+                step = Step(np.full(movers.size, value), stage, approach=Approach.DIRECT)
+                powers.append((yield from loop.take(step)))
+        if np.mean(powers) <= 3 * np.std(powers) / np.sqrt(np.size(powers)) and len(powers) > 15:
+            raise NoLightError(f"No light reached {sensors.names[0]}. Check laser and shutters.")
+        volts = np.concatenate([values for _, values in legs])
+        try:
+            return (yield from in_background(lambda: fit_fringes(volts, np.array(powers))))
+        except InputError:
+            return None
+
+    layout = {"view": "sweep", "expected_readings": len(path) * len(legs)}
+    return (yield from loop.run(body(), "phase_sweep", args, _hinted(movers, 1, md), **layout))
+
+
+def error_space_map(
+    detectors: Sequence[Readable[Any]],
+    mirrors: Sequence[Movable[Any]],
+    start: float,
+    stop: float,
+    num: int,
+    *,
+    port: int = 1,
+    wait_for_light: float | None = None,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[Floats]:
+    """Map a port's share over two mirrors: the paper's error space, which is its negative.
+
+    Returns ``num`` x ``num`` shares, with the first mirror along the rows. Every point is reached
+    from the lower of ``start`` and ``stop``, so hysteresis does not shear the map.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        The photodiodes, in the order of the ports.
+    mirrors : list of Movable
+        Exactly two mirrors.
+    start : float
+        The first voltage of both.
+    stop : float
+        The last voltage of both.
+    num : int
+        The number of points along each side.
+    port : int
+        The port whose share is returned, from 1. The run holds every port's.
+    wait_for_light : float
+        Seconds to wait in the dark. By default none at the start, and 60 later.
+    md : dict
+        Your own metadata for the run.
+    """
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    if movers.size != 2:
+        raise InputError(
+            f"The map needs exactly two mirrors, not {movers.size}; "
+            "for example [mirrors.m1, mirrors.m2]."
+        )
+    _checks.interferometer(sensors, movers)
+    path = _path(start, stop, _checks.whole("num", num, 2, 1000), movers)
+    port = _checks.port(port, sensors.size)
+    args = {"start": float(start), "stop": float(stop), "num": len(path), "port": port}
+    loop = _loop(sensors, movers, path, wait_for_light)
+
+    def body() -> MsgGenerator[Floats]:
+        yield from loop.check_light("light")
+        shares = np.empty((len(path), len(path)))
+        for row, column in np.ndindex(shares.shape):
+            step = Step(path[[row, column]], "map", port, row + 1, column + 1)
+            shares[row, column] = shares_of((yield from loop.take(step)))[port - 1]
+        return shares
+
+    layout = {"view": "map", "expected_readings": len(path) ** 2}
+    return (yield from loop.run(body(), "error_space_map", args, _hinted(movers, 2, md), **layout))
+
+
+def _path(start: float, stop: float, num: int, movers: Channels) -> Floats:
+    ends = [_checks.per_mirror(name, end, 1)[0] for name, end in (("start", start), ("stop", stop))]
+    if ends[0] == ends[1]:
+        raise InputError(f"start and stop are both {start:g} V; give a range to sweep.")
+    _checks.within("The sweep", np.outer(ends, np.ones(movers.size)), movers)
+    return np.linspace(ends[0], ends[1], num)
+
+
+def _loop(sensors: Channels, movers: Channels, path: Floats, wait: float | None) -> Loop:
+    return Loop(sensors, movers, np.outer([path.min(), path.max()], np.ones(movers.size)), wait)
+
+
+def _hinted(movers: Channels, axes: int, md: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+    """Let stock callbacks plot against scalar mirrors."""
+    fields = [field for channel in movers.channels if channel.scalar for field in channel.fields]
+    if len(fields) < axes or not isinstance(md or {}, Mapping):
+        return md
+    return {
+        "hints": {"dimensions": [[[field], "primary"] for field in fields[:axes]]},
+        **(md or {}),
+    }

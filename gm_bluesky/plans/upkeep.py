@@ -1,0 +1,105 @@
+"""The plan that keeps a codebook good, unattended."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from itertools import count
+from typing import Any
+
+from bluesky import plan_stubs as bps
+from bluesky.protocols import Movable, Readable
+from bluesky.utils import MsgGenerator
+
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.plans import _checks
+from gm_bluesky.plans._channels import join
+from gm_bluesky.plans.codewords import apply_codeword, check_codebook
+from gm_bluesky.plans.learning import learn_codebook
+from gm_bluesky.search.fit import checked_turns
+
+
+def maintain_codebook(
+    detectors: Sequence[Readable[Any]],
+    mirrors: Sequence[Movable[Any]],
+    codebook: Any = None,
+    *,
+    threshold: float | None = None,
+    interval: float = 600.0,
+    checks: int | None = None,
+    duration: float | None = None,
+    port: int | None = None,
+    volts_per_turn: float | Sequence[float] | None = None,
+    limits: Sequence[Any] | None = None,
+    seed: int | None = None,
+    wait_for_light: float | None = 3600.0,
+    md: Mapping[str, Any] | None = None,
+) -> MsgGenerator[Codebook]:
+    """Check a codebook at intervals, and recalibrate from it when a share has fallen.
+
+    Each check and each calibration is a run of its own. A calibration that is not ok is tried
+    again at the next check. Returns the last codebook.
+
+    Parameters
+    ----------
+    detectors : list of Readable
+        The photodiodes, in the order of the ports.
+    mirrors : list of Movable
+        The phase shifters, at least two.
+    codebook : Codebook or run
+        Where to start. By default one is learned first.
+    threshold : float
+        The least share that is ok. By default about 2.5 points below what was learned.
+    interval : float
+        Seconds from one check to the next.
+    checks : int
+        Stop after this many checks.
+    duration : float
+        Stop after this many seconds. With neither, it runs until you stop it.
+    port : int
+        The port to leave lit between checks.
+    volts_per_turn : float or list of float
+        Roughly, for all mirrors or for each. Without it a full calibration measures it.
+    limits : (low, high)
+        In volts. By default the codebook's, or the mirrors' own.
+    seed : int
+        Makes the probes repeatable. By default one is drawn for each calibration.
+    wait_for_light : float
+        Seconds to wait in the dark.
+    md : dict
+        Your own metadata for every run.
+    """
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    _checks.share("threshold", threshold)
+    pause = _checks.seconds("interval", interval) or 0.0
+    last = math.inf if checks is None else _checks.whole("checks", checks, 1)
+    allowed = _checks.seconds("duration", duration)
+    if port is not None:
+        _checks.port(port, sensors.size)
+    if volts_per_turn is not None:
+        checked_turns(volts_per_turn, movers.size)
+    first_seed = _checks.seed(seed)
+    book = None if codebook is None else _checks.codebook("The codebook", codebook, movers, sensors)
+    bounds = _checks.limits(book.limits if book and limits is None else limits, movers)
+    shared: dict[str, Any] = {"wait_for_light": wait_for_light, "md": md}
+
+    def learn(previous: Codebook | None, number: int) -> MsgGenerator[Codebook]:
+        options = {"volts_per_turn": volts_per_turn, "limits": bounds, "seed": first_seed + number}
+        return learn_codebook(detectors, mirrors, previous=previous, **options, **shared)
+
+    end = time.monotonic() + (math.inf if allowed is None else allowed)
+    if book is None:
+        book = yield from learn(None, 0)
+    for number in count(1):
+        due = time.monotonic() + pause
+        checked = yield from check_codebook(detectors, mirrors, book, threshold=threshold, **shared)
+        if not checked.ok:
+            book = yield from learn(book, number)
+        if port is not None:
+            yield from apply_codeword(mirrors, book, port)
+        if number >= last or max(due, time.monotonic()) >= end:
+            break
+        while (left := due - time.monotonic()) > 0:
+            yield from bps.checkpoint()  # so that a pause need not wait for the next check
+            yield from bps.sleep(min(left, 1.0))
+    return book

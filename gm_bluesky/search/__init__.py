@@ -1,0 +1,5 @@
+"""Searches that ask for voltages and are told readings: numpy and scipy only, no I/O."""
+
+from gm_bluesky.search.protocol import SearchResult
+
+__all__ = ["SearchResult"]

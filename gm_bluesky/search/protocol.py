@@ -1,0 +1,125 @@
+"""What passes between a search and the plan that drives it.
+
+A search is written as a generator, a *routine*, that yields a `Step` and is sent the powers that
+were read there. It yields None before a long computation. `Search` turns one into ask and tell.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from gm_bluesky.optics.types import Floats, shares_of
+
+T = TypeVar("T")
+
+
+class Approach(IntEnum):
+    """How the mirrors get to a step. From below, hysteresis is a fixed curve with no memory."""
+
+    DIRECT = 0
+    FROM_BELOW = 1  # by way of the low limit
+    FROM_ANYWHERE = 2  # by way of the high limit and then the low one
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One reading to take, with the labels that its event carries."""
+
+    volts: Floats
+    stage: str
+    port: int = 0
+    start: int = 0
+    iteration: int = 0
+    approach: Approach = Approach.FROM_BELOW
+
+
+Routine = Generator[Step | None, Floats, T]
+
+
+@dataclass(frozen=True, eq=False)
+class SearchResult:
+    """The best codeword found for one port, and its measured share of the light."""
+
+    volts: Floats
+    share: float
+    ok: bool
+    reason: str
+    readings: int = 0
+    volts_per_turn: Floats | None = None
+
+
+@dataclass(eq=False)
+class Rig:
+    """All that a search knows of a bench: its limits, its size, and what it has read."""
+
+    low: Floats
+    high: Floats
+    ports: int
+    volts: list[Floats] = field(default_factory=list)
+    powers: list[Floats] = field(default_factory=list)
+
+    @property
+    def mirrors(self) -> int:
+        return len(self.low)
+
+    @property
+    def middle(self) -> Floats:
+        return (self.low + self.high) / 2
+
+    @property
+    def span(self) -> Floats:
+        return self.high - self.low
+
+    def read(
+        self,
+        volts: Floats,
+        stage: str,
+        port: int = 0,
+        start: int = 0,
+        iteration: int = 0,
+        approach: Approach = Approach.FROM_BELOW,
+    ) -> Routine[Floats]:
+        volts = np.clip(volts, self.low, self.high)
+        powers = yield Step(volts, stage, port, start, iteration, approach)
+        self.volts.append(volts)
+        self.powers.append(powers)
+        return powers
+
+    def signal(self, powers: Floats) -> Floats:
+        """What to maximise: shares, which cancel laser noise, unless some light goes unseen."""
+        return shares_of(powers) if self.ports >= self.mirrors else powers
+
+
+class Search(Generic[T]):
+    """A deterministic search: the same readings always give the same steps and result."""
+
+    result: T
+
+    def __init__(self, routine: Routine[T]) -> None:
+        self._routine = routine
+        self._step: Step | None = None
+        self._done = False
+
+    @property
+    def thinking(self) -> bool:
+        """Whether the next `ask` may take long."""
+        return self._step is None and not self._done
+
+    def ask(self) -> Step | None:
+        """The next reading to take, or None once `result` is there."""
+        while self.thinking:
+            self._send(None)
+        return self._step
+
+    def tell(self, powers: Floats) -> None:
+        """Give the powers read at the step last asked for."""
+        self._send(powers)
+
+    def _send(self, powers: Floats | None) -> None:
+        try:
+            self._step = next(self._routine) if powers is None else self._routine.send(powers)
+        except StopIteration as stop:
+            self._step, self._done, self.result = None, True, stop.value

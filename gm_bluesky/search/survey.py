@@ -1,0 +1,54 @@
+"""Find each mirror's volts per turn by moving it alone."""
+
+import numpy as np
+
+from gm_bluesky.errors import NoLightError
+from gm_bluesky.optics.types import TURN, Floats
+from gm_bluesky.search.gains import fringe
+from gm_bluesky.search.protocol import Rig, Routine
+
+# Offsets from mid-range, as fractions of the range. They grow until the fringe is clear, and no
+# two gaps are in a simple ratio, so that no faster fringe fits them by chance.
+_OFFSETS = (0.019, -0.046, 0.083, -0.137, 0.208, -0.317, 0.47, -0.49)
+_TURNS_IN_RANGE = np.geomspace(0.15, 45, 600)
+
+
+def survey(rig: Rig) -> Routine[Floats]:
+    """Unsigned volts per turn; NaN for a mirror to which the light does not respond."""
+    # Off the middle by irrational steps: equal volts may be a codeword, where fringes are faint.
+    spread = (np.arange(rig.mirrors) * 0.618034) % 1 - 0.5
+    volts = rig.middle + 0.04 * spread * rig.span
+    repeats = []
+    for _ in range(max(2, 1 + 8 // rig.ports)):
+        repeats.append(rig.signal((yield from rig.read(volts, "survey"))))
+    noise = float(np.sqrt(np.var(repeats, axis=0, ddof=1).mean()))
+    noise = max(noise, 1e-3 * float(np.abs(repeats[-1]).mean()))
+
+    turns = np.full(rig.mirrors, np.nan)
+    last = repeats[-1]
+    for mirror in range(rig.mirrors):
+        path, signal = [volts[mirror]], [last]
+        gains = TURN * _TURNS_IN_RANGE / rig.span[mirror]
+        for offset in _OFFSETS:
+            volts = volts.copy()
+            volts[mirror] = path[0] + offset * rig.span[mirror]
+            last = rig.signal((yield from rig.read(volts, "survey", start=mirror + 1)))
+            path.append(rig.volts[-1][mirror])
+            signal.append(last)
+            if len(path) > 4:
+                found = fringe(np.array(path), np.array(signal), gains, noise)
+                if found.sure:
+                    break
+        if found.gain:
+            turns[mirror] = TURN / found.gain
+    if np.isnan(turns).all():
+        raise NoLightError(
+            "The detectors do not respond to any mirror: either no light reaches them, or no "
+            "mirror moves. Check the laser, the shutters and the piezo driver."
+        )
+    return turns
+
+
+def filled(turns: Floats) -> Floats:
+    """The surveyed turns, with the typical one in place of those that are unknown."""
+    return np.where(np.isnan(turns), np.nanmedian(np.abs(turns)), turns)
