@@ -1,0 +1,98 @@
+"""The session as a startup profile, for IPython and for a queueserver's worker alike."""
+
+import atexit
+import multiprocessing.util
+import os
+import sys
+from dataclasses import is_dataclass
+from typing import Any
+
+import numpy as np
+from bluesky.callbacks import LiveTable
+from bluesky.run_engine import RunEngineResult
+from event_model import RunRouter
+
+from gm_bluesky.app.session import Location, Session, start_session
+
+__all__ = ["load_profile"]
+
+_BANNER = """\
+Green Machine on the bench {bench!r}: {ports} ports, {mirrors} mirrors. Things to try:
+
+  RE(learn_codebook([detectors], [mirrors]))
+  RE(apply_codeword([mirrors], "latest", port=1))
+  RE(hold_codeword([detectors], [mirrors], "latest", port=1, duration=10))
+  RE(phase_sweep([detectors], [mirrors.m1], {low:g}, {high:g}, 101, back=True))
+  cat[-1].primary.read()
+
+Ctrl-C pauses a plan; then RE.resume() or RE.abort(). For help: learn_codebook?"""
+
+
+def load_profile(
+    bench: Location = None, catalog: Location = None, ports: int | None = None
+) -> dict[str, Any]:
+    """Start a session that lasts as long as the process, and return its names.
+
+    The arguments are those of `start_session`. `bench` and `catalog` default to the environment
+    variables GM_BLUESKY_BENCH and GM_BLUESKY_CATALOG.
+    """
+    bench = bench or os.environ.get("GM_BLUESKY_BENCH") or None
+    catalog = catalog or os.environ.get("GM_BLUESKY_CATALOG") or None
+    return open_namespace(bench, catalog, ports)
+
+
+def open_namespace(bench: Location, catalog: Location, ports: int | None) -> dict[str, Any]:
+    """Do as `load_profile` does, whatever the environment variables say."""
+    from bluesky_queueserver import is_re_worker_active
+    from IPython.core.getipython import get_ipython
+
+    queued = is_re_worker_active()
+    session = start_session(bench, catalog, ports=ports, queued=queued)
+    if queued:
+        # A worker is a multiprocessing child, which leaves without running `atexit`.
+        multiprocessing.util.Finalize(None, session.close, exitpriority=100)
+    else:
+        atexit.register(session.close)
+        if shell := get_ipython():
+            equip_ipython(shell, session)
+    return session.namespace()
+
+
+def equip_ipython(shell: Any, session: Session) -> None:
+    """Give an IPython session its progress bars, live plots, readable results and banner."""
+    from gm_bluesky.views.live import LiveViews
+    from gm_bluesky.views.progress import Progress
+
+    session.RE.subscribe(Progress())
+    session.RE.subscribe(LiveViews())
+    session.RE.subscribe(RunRouter([_stock_table]))
+    shell.display_formatter.formatters["text/plain"].for_type(RunEngineResult, _show_result)
+    low, high = session.mirrors.m1.limits
+    banner = _BANNER.format(
+        bench=session.bench.name,
+        ports=session.detectors.size,
+        mirrors=session.mirrors.size,
+        low=low,
+        high=high,
+    )
+    print(banner, file=sys.stderr)
+
+
+def _stock_table(_: str, start: Any) -> tuple[list[Any], list[Any]]:
+    """Print the readings of `count`, `scan` and the like, which get no progress bar."""
+    if "gm" in start:
+        return [], []
+    members = [f"detectors_pd{port}" for port in range(1, 9)]  # a table cannot show the array
+    fields = [*start.get("motors", ()), *start.get("detectors", ())]
+    fields = [name for field in fields for name in (members if field == "detectors" else [field])]
+    return [LiveTable(fields)], []
+
+
+def _show_result(result: RunEngineResult, printer: Any, _cycle: bool) -> None:
+    """Show a plan's value and its runs, in place of the whole record."""
+    value = result.plan_result
+    # Stock plans return their run's uid, and stubs their status objects.
+    shown = is_dataclass(value) or isinstance(value, np.ndarray)
+    lines = [repr(value)] if shown else []
+    lines += [f"Run {uid}" for uid in result.run_start_uids]
+    printer.text("\n".join(lines) or "Done")

@@ -1,0 +1,82 @@
+"""Follows one batch of items through the queue, until each has its last outcome."""
+
+import time
+from collections.abc import Iterator, Sequence
+
+from gm_bluesky.app.queue import control, service
+from gm_bluesky.app.queue.client import NoAnswerError
+from gm_bluesky.app.queue.folder import QueueFolder
+from gm_bluesky.app.queue.items import Outcome, Stored, Ticket, sequel
+
+POLL = 0.25  # seconds
+# How long a failed item's next attempt may take to appear before it counts as removed.
+RETRY_TIMEOUT = 30.0
+
+
+class Batch:
+    """The items of one `expand`, after they have been submitted."""
+
+    def __init__(self, folder: QueueFolder, items: Sequence[Stored]) -> None:
+        self._folder = folder
+        self._id = items[0]["meta"]["gm_queue"]["batch"]
+        self._items = dict(enumerate(items, start=1))
+        self._last: dict[int, Stored] = {}  # the latest attempt of each item
+        self._reported: set[str] = set()
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    @property
+    def completed(self) -> int:
+        """How many items have completed, at whichever attempt."""
+        return [item["result"]["exit_status"] for item in self._last.values()].count("completed")
+
+    def follow(self) -> Iterator[Outcome]:
+        """Yield the outcome of each attempt as it ends, until nothing more of the batch runs."""
+        while True:
+            version = self._version()
+            contents = service.contents(self._folder)
+            yield from self._news(contents)
+            steps = {sequel(item) for item in self._last.values()}
+            queued = any(map(self._owns, [contents.running, *contents.waiting]))
+            if version is None or "stop" in steps or not (queued or "retry" in steps):
+                return
+            deadline = time.monotonic() + RETRY_TIMEOUT
+            while self._version() == version:
+                if not queued and time.monotonic() > deadline:
+                    return
+                time.sleep(POLL)
+
+    def withdraw(self) -> Iterator[Outcome]:
+        """Take what is left of the batch out of the queue, and yield the outcomes not yet told."""
+        if service.is_running(self._folder):
+            client = service.connect(self._folder)
+            control.remove(client, self._owns)
+            if self._owns(client("queue_get")["running_item"]):
+                control.skip(self._folder, client)
+        yield from self._news(service.contents(self._folder))
+        for number, item in self._items.items():
+            if number not in self._last:
+                yield Outcome.of(item, {}, "not run")
+
+    def _news(self, contents: service.Contents) -> Iterator[Outcome]:
+        runs = self._folder.runs_by_item()
+        for item in contents.history:
+            if item["item_uid"] not in self._reported and self._owns(item):
+                self._reported.add(item["item_uid"])
+                self._last[item["meta"]["gm_queue"]["number"]] = item
+                yield Outcome.of(item, runs)
+
+    def _owns(self, item: Stored) -> bool:
+        ticket = Ticket.of(item)
+        return ticket is not None and ticket.batch == self._id
+
+    def _version(self) -> tuple[str, str] | None:
+        """A value that changes with the queue's items, and is None once the queue has stopped."""
+        try:
+            status = service.connect(self._folder).with_timeout(2)("status")
+        except service.NotRunningError:
+            return None
+        except NoAnswerError:
+            return "", ""
+        return status["plan_queue_uid"], status["plan_history_uid"]

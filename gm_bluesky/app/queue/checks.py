@@ -1,0 +1,89 @@
+"""Checks items against the worker's plans and devices before any of them is queued."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from bluesky_queueserver import validate_plan
+
+from gm_bluesky.app.metadata import check_metadata
+from gm_bluesky.app.queue.client import USER_GROUP, Client
+from gm_bluesky.app.queue.items import Item
+from gm_bluesky.app.toml_files import suggest
+from gm_bluesky.errors import InputError
+
+# Left out of an item, these parameters get the bench's devices of the same name.
+_BANKS = ("detectors", "mirrors", "shutters")
+
+
+def prepare(client: Client, items: Sequence[Item], source: str = "") -> list[Item]:
+    """Return the items with the bench's devices filled in, or raise with all that is wrong."""
+    plans = client("plans_allowed", user_group=USER_GROUP)["plans_allowed"]
+    devices = client("devices_allowed", user_group=USER_GROUP)["devices_allowed"]
+    names = set(_dotted_names(devices))
+    prepared, problems = [], []
+    for number, item in enumerate(items, start=1):
+        try:
+            prepared.append(_prepare(item, plans, names))
+        except InputError as error:
+            problems.append(f"{source}, item {number}: {error}" if source else str(error))
+    if problems:
+        raise InputError("\n".join([*problems, "Nothing was queued."]))
+    return prepared
+
+
+def _prepare(item: Item, plans: Mapping[str, Any], devices: set[str]) -> Item:
+    if item.plan not in plans:
+        raise InputError(f"There is no plan {item.plan!r}. {_suggest(item.plan, plans)}")
+
+    parameters = {parameter["name"]: parameter for parameter in plans[item.plan]["parameters"]}
+    kinds = {name: parameter["kind"]["name"] for name, parameter in parameters.items()}
+    positional = [name for name, kind in kinds.items() if kind.startswith("POSITIONAL")]
+    given = dict(zip(positional, item.args, strict=False)) | item.kwargs
+    banks = {name: [name] for name in _BANKS if name in parameters and name not in given}
+    for name, value in (given | banks).items():
+        if name not in parameters and "VAR_KEYWORD" not in kinds.values():
+            raise InputError(f"{item.plan} has no parameter {name!r}. {_suggest(name, kinds)}")
+        if parameters.get(name, {}).get("convert_device_names"):
+            _check_devices(value, devices)
+    if "VAR_POSITIONAL" in kinds.values():  # as in `scan` and `mv`: devices among numbers
+        _check_devices(item.args[len(positional) :], devices)
+    item = item.model_copy(update={"kwargs": banks | item.kwargs, "md": check_metadata(item.md)})
+    request = {"name": item.plan, "args": item.args, "kwargs": item.kwargs}
+    valid, message = validate_plan(request, allowed_plans=plans, allowed_devices={})
+    if not valid:
+        raise InputError(f"{item.plan}: {_shorten(message, parameters)}")
+    return item
+
+
+def _check_devices(value: Any, devices: set[str]) -> None:
+    """The manager lets unknown names pass, to fail when their turn comes."""
+    if isinstance(value, list):
+        for member in value:
+            _check_devices(member, devices)
+    elif isinstance(value, str) and value not in devices:
+        raise InputError(f"The bench has no device {value!r}. {_suggest(value, devices)}")
+
+
+def _dotted_names(devices: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for name, device in devices.items():
+        if not device.get("excluded"):
+            yield prefix + name
+        yield from _dotted_names(device.get("components", {}), f"{prefix}{name}.")
+
+
+def _suggest(word: str, choices: Iterable[str]) -> str:
+    if close := suggest(word, list(choices)):
+        return f"Did you mean {close!r}?"
+    return f"Choose from {', '.join(sorted(name for name in choices if '.' not in name))}."
+
+
+def _shorten(message: str, parameters: Mapping[str, Any]) -> str:
+    """Keep the cause from the manager's message, which goes on for many lines."""
+    cause = message.removeprefix("Plan validation failed: ").partition("\nPlan: ")[0]
+    # pydantic's report, or the manager's own on a value that pydantic would have converted
+    named = re.search(r"for Model\n(\w+)|Incorrect parameter type: key='(\w+)'", cause)
+    if named and (name := named[1] or named[2]) in parameters:
+        about = " ".join(parameters[name].get("description", "").split())
+        return f"the value of {name!r} is of the wrong kind. {about}".rstrip()
+    return re.sub(r".*key='(\w+)', value='.*': Value", r"\1 =", cause, flags=re.DOTALL) + "."

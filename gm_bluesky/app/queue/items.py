@@ -1,0 +1,121 @@
+"""Queue items: what a user asks for, what the manager stores, and what became of it."""
+
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+
+MAX_ITEMS = 10_000
+MAX_RETRIES = 100
+
+# An item as the manager stores it: `name`, `args`, `kwargs`, `meta`, and in the history `result`.
+Stored = dict[str, Any]
+
+
+class Item(BaseModel):
+    """A plan to queue, and what to do if it fails."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    plan: str
+    args: list[JsonValue] = []
+    kwargs: dict[str, JsonValue] = {}
+    md: dict[str, JsonValue] = {}
+    repeat: int = Field(1, ge=1, le=MAX_ITEMS)
+    retries: int = Field(0, ge=0, le=MAX_RETRIES)
+    on_failure: Literal["stop", "continue"] = "stop"
+
+
+class Ticket(BaseModel):
+    """Travels in an item's metadata, under ``gm_queue``, and so into each run that it opens."""
+
+    version: Literal[1] = 1
+    batch: str
+    number: int
+    attempt: int = 1
+    retries: int
+    on_failure: str
+
+    @classmethod
+    def of(cls, stored: Stored) -> "Ticket | None":
+        """Return an item's ticket. One queued by another client has none."""
+        try:
+            return cls.model_validate(stored["meta"]["gm_queue"])
+        except (KeyError, TypeError, ValidationError):
+            return None
+
+
+def expand(items: Sequence[Item]) -> Iterator[Stored]:
+    """Write items out as one batch for the manager, with an entry for each repeat."""
+    batch = uuid.uuid4().hex
+    repeated = (item for item in items for _ in range(item.repeat))
+    for number, item in enumerate(repeated, start=1):
+        ticket = Ticket(
+            batch=batch, number=number, retries=item.retries, on_failure=item.on_failure
+        )
+        yield _stored(item.plan, item.args, item.kwargs, item.md, ticket)
+
+
+def next_attempt(stored: Stored, ticket: Ticket) -> Stored:
+    """Return a failed item as it is queued again."""
+    again = ticket.model_copy(update={"attempt": ticket.attempt + 1})
+    return _stored(stored["name"], stored["args"], stored["kwargs"], stored["meta"], again)
+
+
+def _stored(name: str, args: Any, kwargs: Any, md: Mapping[str, Any], ticket: Ticket) -> Stored:
+    meta = {**md, "gm_queue": ticket.model_dump()}
+    return {"item_type": "plan", "name": name, "args": args, "kwargs": kwargs, "meta": meta}
+
+
+def sequel(finished: Stored) -> Literal["retry", "continue", "stop"] | None:
+    """Say what an item of the history asks for now, or None if it did not fail."""
+    if finished["result"]["exit_status"] not in ("failed", "unknown"):
+        return None
+    ticket = Ticket.of(finished)
+    if ticket is None:
+        return "stop"
+    if ticket.attempt <= ticket.retries:
+        return "retry"
+    return "continue" if ticket.on_failure == "continue" else "stop"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An item as it is shown to the user."""
+
+    plan: str
+    kwargs: Mapping[str, Any]
+    # waiting, running, completed, failed, interrupted, aborted, stopped, halted or not run
+    status: str
+    number: int | None
+    attempt: int
+    uids: Sequence[str]
+    message: str
+    started: float | None
+    seconds: float | None
+
+    @classmethod
+    def of(
+        cls, stored: Stored, runs: Mapping[str, Sequence[str]], status: str | None = None
+    ) -> "Outcome":
+        """Describe an item of the history, or with `status` one that has not finished."""
+        ticket = Ticket.of(stored)
+        result = {} if status else stored["result"]
+        status = status or result["exit_status"]
+        message = result.get("msg", "").removeprefix("Plan failed: ")
+        seconds = result["time_stop"] - result["time_start"] if result else None
+        if status == "unknown":
+            status, message, seconds = "interrupted", "The queue crashed during this item.", None
+        return cls(
+            plan=stored["name"],
+            kwargs=stored.get("kwargs", {}),
+            status=status,
+            number=ticket.number if ticket else None,
+            attempt=ticket.attempt if ticket else 1,
+            uids=result.get("run_uids") or runs.get(stored.get("item_uid", ""), []),
+            message=message,
+            started=(result or stored.get("properties", {})).get("time_start"),
+            seconds=seconds,
+        )

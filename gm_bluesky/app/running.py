@@ -1,0 +1,80 @@
+"""Runs one plan for a command, so that Ctrl-C ends it in good order."""
+
+import argparse
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import TypeVar, cast
+
+from bluesky import RunEngine
+from bluesky.run_engine import RunEngineResult, TransitionError
+from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
+
+from gm_bluesky.app.options import parse_md
+from gm_bluesky.app.session import Session, start_session
+from gm_bluesky.errors import GreenMachineError
+
+_Value = TypeVar("_Value")
+
+
+def open_session(args: argparse.Namespace) -> Session:
+    """Start the session that the options of `options.add_run_options` describe."""
+    md = parse_md(args.md)
+    return start_session(args.bench, args.catalog, ports=args.ports, md=md, progress=True)
+
+
+def run_plan(session: Session, plan: MsgGenerator[_Value]) -> tuple[_Value, str]:
+    """Run `plan`, and return its value and the uid of its last run, or "" if it opened none.
+
+    A command has no prompt to resume from, so Ctrl-C and SIGTERM abort the plan where IPython
+    would pause it: the plan parks the mirrors and closes its run, and KeyboardInterrupt is
+    raised. A second Ctrl-C does not wait for that. What the RunEngine prints goes to stderr.
+    """
+    uids = [""]
+    try:
+        with redirect_stdout(sys.stderr), _abort_on_signal(session.RE):
+            result = session.RE(plan, {"start": lambda _, start: uids.append(start["uid"])})
+    except RunEngineInterrupted:
+        kept = f"; the readings so far are in run {uids[-1]}" if uids[-1] else ""
+        raise KeyboardInterrupt(f"interrupted{kept}") from None
+    except FailedStatus as error:
+        if isinstance(error.__cause__, GreenMachineError):
+            raise error.__cause__ from None
+        raise GreenMachineError(f"A device failed: {error.__cause__ or error}") from error
+    return cast(_Value, cast(RunEngineResult, result).plan_result), uids[-1]
+
+
+@contextmanager
+def _abort_on_signal(engine: RunEngine) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    finished = threading.Event()
+
+    def abort() -> None:
+        while not finished.is_set():
+            with suppress(TransitionError):  # the plan has yet to begin, or has just ended
+                engine.abort("interrupted")
+                return
+            finished.wait(0.02)
+
+    def restore() -> None:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+    def interrupt(*_: object) -> None:
+        restore()
+        threading.Thread(target=abort, daemon=True).start()
+
+    managers, engine.context_managers = engine.context_managers, []
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    for number in handlers:
+        signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        finished.set()
+        restore()
+        engine.context_managers = managers

@@ -1,0 +1,151 @@
+"""One bench, one RunEngine and one catalog, wired together for every way in."""
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from types import SimpleNamespace
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import bluesky.plans as bp
+import numpy as np
+from bluesky import RunEngine
+
+from gm_bluesky.app.bench import Bench, load_bench
+from gm_bluesky.app.light_guard import LightGuard
+from gm_bluesky.app.lock import BenchLock
+from gm_bluesky.app.metadata import check_metadata
+from gm_bluesky.app.session_plans import bind_plans
+from gm_bluesky.catalog import Recorder
+from gm_bluesky.errors import InputError
+
+__all__ = ["Session", "start_session"]
+
+_STOCK_PLANS = (bp.count, bp.scan, bp.rel_scan, bp.list_scan, bp.grid_scan)
+_STOCK_STUBS = (bps.mv, bps.mvr, bps.sleep)
+
+Location = str | os.PathLike[str] | None
+
+
+class Session:
+    """What `start_session` returns. Close it, or use it in a ``with`` block.
+
+    Attributes
+    ----------
+    RE : the RunEngine. Every run is recorded, and ``RE(plan).plan_result`` is the plan's value.
+    cat : the databroker catalog, opened on first use.
+    bench, mirrors, detectors, shutters : the bench and its devices. `shutters` may be None.
+    plans : the plans of `gm_bluesky.plans`, as attributes. These also take "latest", a run's name
+        or a file as a codebook, and default to the bench's volts per turn and wiring.
+    """
+
+    def __init__(
+        self,
+        bench: Bench,
+        catalog: Location,
+        *,
+        md: Mapping[str, Any],
+        queued: bool,
+        cleanup: ExitStack,
+    ) -> None:
+        self._cleanup = cleanup
+        self.bench = bench
+        self.mirrors, self.detectors, self.shutters = bench.mirrors, bench.detectors, bench.shutters
+        self._recorder = Recorder(catalog)
+        cleanup.callback(self._recorder.close)
+        self.RE = RunEngine(
+            {**md, "bench": bench.name, "bench_description": bench.description},
+            scan_id_source=self._recorder.next_scan_id,
+            # The worker would pickle each result for the manager, which has no use for it.
+            call_returns_result=not queued,
+        )
+        self.RE.subscribe(self._recorder)
+        plans = bind_plans(bench, lambda: self.cat)
+        if queued:
+            from gm_bluesky.app.queue.plans import LIGHT_PATIENCE, for_queue
+
+            plans = {name: for_queue(plan, bench) for name, plan in plans.items()}
+            self.RE.preprocessors.append(LightGuard(bench, LIGHT_PATIENCE))
+        self.plans = SimpleNamespace(**plans)
+
+    @property
+    def cat(self) -> Any:
+        return self._recorder.catalog
+
+    def namespace(self) -> dict[str, Any]:
+        """Return the names that the shell and the queue's worker start with."""
+        return {
+            "np": np,
+            "bp": bp,
+            "bps": bps,
+            **{plan.__name__: plan for plan in (*_STOCK_PLANS, *_STOCK_STUBS)},
+            **vars(self.plans),
+            **self.bench.devices,
+            "session": self,
+            "bench": self.bench,
+            "RE": self.RE,
+            "cat": self.cat,
+        }
+
+    def close(self) -> None:
+        """Abort a paused plan, finish writing the catalog, and give up the bench."""
+        with self._cleanup:
+            if self.RE.state == "paused":
+                self.RE.abort("The session was closed.")
+
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Session on the bench {self.bench.name!r}>"
+
+
+def start_session(
+    bench: Bench | Location = None,
+    catalog: Location = None,
+    *,
+    ports: int | None = None,
+    md: Mapping[str, Any] | None = None,
+    progress: bool = False,
+    live: bool = False,
+    queued: bool = False,
+) -> Session:
+    """Connect to a bench and record every run in a catalog.
+
+    Parameters
+    ----------
+    bench : a bench file, or a bench that is already loaded. Default: the simulated standard bench.
+    catalog : a folder or the address of a Tiled server. Default: the user's data folder.
+    ports : the size of a simulated bench.
+    md : metadata for every run.
+    progress : show a progress bar on stderr.
+    live : plot each run as it goes, where there is a display.
+    queued : set the session up for a queueserver's worker. Plans describe their parameters, wait
+        for hours when the light is lost, and fail when their result is not ok.
+
+    Raises
+    ------
+    GreenMachineError : the bench or the catalog cannot be used, or another session has the bench.
+    """
+    metadata = check_metadata(md or {})
+    with ExitStack() as cleanup:
+        if not isinstance(bench, Bench):
+            bench = load_bench(bench, ports=ports)
+            cleanup.callback(bench.close)
+        elif ports is not None:
+            raise InputError("A loaded bench has its size already. Leave out `ports`.")
+        cleanup.enter_context(BenchLock(bench.hardware_ids, "the queue" if queued else None))
+        session = Session(bench, catalog, md=metadata, queued=queued, cleanup=cleanup)
+        if progress:
+            from gm_bluesky.views.progress import Progress
+
+            session.RE.subscribe(Progress())
+        if live:
+            from gm_bluesky.views.live import LiveViews
+
+            session.RE.subscribe(LiveViews())
+        session._cleanup = cleanup.pop_all()
+    return session

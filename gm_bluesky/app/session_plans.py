@@ -1,0 +1,92 @@
+"""The package's plans, bound to a session: they know its bench and its catalog."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from bluesky.utils import MsgGenerator
+
+from gm_bluesky import plans
+from gm_bluesky.app.bench import Bench
+from gm_bluesky.catalog import find_run, latest_codebook, load_codebook, stored_codebook
+from gm_bluesky.errors import InputError
+
+Plan = Callable[..., MsgGenerator[Any]]
+
+
+def bind_plans(bench: Bench, catalog: Callable[[], Any]) -> dict[str, Plan]:
+    """Return every public plan by name. `catalog` is only called to look a codebook up."""
+    return {name: _bind(getattr(plans, name), bench, catalog) for name in plans.__all__}
+
+
+def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
+    signature = inspect.signature(plan)
+
+    @functools.wraps(plan)
+    def bound(*args: Any, **kwargs: Any) -> MsgGenerator[Any]:
+        given = signature.bind(*args, **kwargs).arguments
+        for name in ("codebook", "previous"):
+            if name in given:
+                given[name] = _codebook(given[name], bench, catalog)
+        if isinstance(given.get("generator"), str):
+            given["generator"] = _generator(given["generator"])
+        for name, default in _bench_defaults(bench, given).items():
+            if name in signature.parameters and given.get(name) is None:
+                given[name] = default
+        return (yield from plan(**given))
+
+    return bound
+
+
+def _codebook(name: Any, bench: Bench, catalog: Callable[[], Any]) -> Any:
+    """Look up "latest", a file or a run's name. Anything else is for the plan to judge."""
+    if isinstance(name, bool) or not isinstance(name, str | int | os.PathLike):
+        return name
+    if name == "latest":
+        return latest_codebook(catalog(), bench.name)
+    if not isinstance(name, int) and Path(name).suffix:
+        return load_codebook(name)
+    return stored_codebook(find_run(catalog(), str(name)))
+
+
+def _generator(path: str) -> type:
+    """Import a generator class. Nothing else is accepted, as queue users can name anything."""
+    try:
+        found = resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"Cannot import the generator {path!r}: {error}.") from None
+    if not (isinstance(found, type) and hasattr(found, "suggest") and hasattr(found, "ingest")):
+        raise InputError(f"{path} is not a generator. Name a class with suggest() and ingest().")
+    return found
+
+
+def _bench_defaults(bench: Bench, given: dict[str, Any]) -> dict[str, Any]:
+    """What the bench knows of the devices given, which may be only some of its own, or none."""
+    mirrors = _channels(given.get("mirrors"), bench.mirrors)
+    if mirrors is None:
+        return {}
+    turn = bench.volts_per_turn
+    defaults = {"volts_per_turn": [turn[i] for i in mirrors] if isinstance(turn, list) else turn}
+    ports = _channels(given.get("detectors"), bench.detectors)
+    if not bench.wiring or ports is None or not len(mirrors) == len(ports) == bench.mirrors.size:
+        return defaults
+    inputs, outputs = bench.wiring["inputs"], bench.wiring["outputs"]
+    wiring = {"inputs": [inputs[i] for i in mirrors], "outputs": [outputs[i] for i in ports]}
+    return {**defaults, "wiring": wiring}
+
+
+def _channels(devices: Any, bank: Any) -> list[int] | None:
+    """The channels of `bank` that `devices` stand for, or None if any device is another's."""
+    channels: list[int] = []
+    for device in devices if isinstance(devices, list | tuple) else [devices]:
+        if device is bank:
+            channels += range(bank.size)
+        elif getattr(device, "parent", None) is bank:
+            channels += [i for i, member in enumerate(bank.members) if member is device]
+        else:
+            return None
+    return channels
