@@ -49,6 +49,16 @@ class FringeFit:
     residual: float
     _curves: tuple[tuple[Floats, Floats], ...] = field(kw_only=True)  # (volts, θ) out, and back
 
+    @property
+    def warning(self) -> str:
+        """Why the figures should be doubted, or nothing."""
+        if self.residual <= _POOR_RESIDUAL:
+            return ""
+        return (
+            f"The fit is poor: it leaves {100 * self.residual:.0f} % of the fringes. Look for "
+            "noise, saturation, too few points, or mirrors of different periods swept together."
+        )
+
     def predict(self, volts: ArrayLike, *, back: bool = False) -> Floats:
         """Fitted powers (voltages x ports) on the way out, or on the way back.
 
@@ -84,12 +94,7 @@ class FringeFit:
             )
             phase = _plus_minus(self.phase[index], self.phase_error[index])
             lines.append(f"{index + 1:>4}  {visibility:>16}  {phase:>18}")
-        if self.residual > _POOR_RESIDUAL:
-            lines.append(
-                f"The fit is poor: it leaves {self.residual:.0%} of the fringes. Look for noise, "
-                "saturation, too few points, or mirrors of different periods swept together."
-            )
-        return "\n".join(lines)
+        return "\n".join(filter(None, [*lines, self.warning]))
 
 
 def fit_fringes(volts: ArrayLike, powers: ArrayLike) -> FringeFit:

@@ -1,0 +1,224 @@
+"""Figures of a codebook: its shares, codewords, crosstalk, matrix, information and drift."""
+
+from datetime import timedelta
+from typing import Any, Literal
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.patches import Circle
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.model import TransferModel
+from gm_bluesky.optics.receiver import (
+    Receiver,
+    dolinar_bits_per_photon,
+    holevo_bits_per_photon,
+    ideal_bits_per_photon,
+)
+from gm_bluesky.optics.types import Floats, wrap
+from gm_bluesky.views.drawing import (
+    COLOURS,
+    FAINT,
+    GREY,
+    SHARE,
+    Run,
+    as_codebook,
+    check_port,
+    colour,
+    colour_bar,
+    frame,
+    grid,
+    side_legend,
+    whole_ticks,
+)
+
+_FLOOR_DB = -40.0
+
+
+def plot_shares(codebook: Codebook | Run, ax: Axes | None = None) -> Axes:
+    """Each port's measured share of the light with its own codeword."""
+    shares = 100 * as_codebook(codebook).shares
+    worst = int(shares.argmin())
+    ax = frame(
+        ax, f"Shares: the worst is {shares[worst]:.1f} %, at port {worst + 1}", "Port", SHARE
+    )
+    ports = np.arange(1, len(shares) + 1)
+    ax.axhline(100, color=GREY, lw=0.8)
+    ax.vlines(ports, shares, 100, color=FAINT, lw=1)
+    ax.plot(ports, shares, "o", color=COLOURS[0], ms=7 if len(ports) <= 16 else 3)
+    ax.set(xlim=(0.5, len(ports) + 0.5), ylim=(min(shares[worst] - 2, 90), max(*shares, 100) + 0.5))
+    whole_ticks(ax.xaxis)
+    return ax
+
+
+def plot_phasors(codebook: Codebook | Run, ax: Axes | None = None, *, port: int = 1) -> Axes:
+    """One port's codeword: each mirror's phase as an arrow, with mirror 1 at 0."""
+    book = as_codebook(codebook)
+    row = check_port(port, range(1, len(book.shares) + 1)) - 1
+    return draw_phasors(_phases(book)[row], ax, f"Port {port}: {100 * book.shares[row]:.1f} %")
+
+
+def draw_phasors(phases: Floats, ax: Axes | None, title: str) -> Axes:
+    ax = frame(ax, title)
+    ax.set(xlim=(-1.5, 1.5), ylim=(-1.35, 1.35), aspect="equal")
+    ax.set_axis_off()
+    ax.add_patch(Circle((0, 0), 1, fill=False, color=GREY, lw=0.8))
+    ax.plot([-1, 1, np.nan, 0, 0], [0, 0, np.nan, -1, 1], color=FAINT, lw=0.8, zorder=0)
+    numbers = np.arange(1, len(phases) + 1)
+    if len(phases) > len(COLOURS):
+        # Arrows would fill the disc, so the distance from the centre tells the mirrors apart.
+        tips = (0.25 + 0.75 * numbers / len(phases)) * np.exp(1j * phases)
+        for tip in tips[:: -(-len(tips) // 64)]:
+            ax.plot([0, tip.real], [0, tip.imag], color=FAINT, lw=0.5, zorder=1)
+        dots = ax.scatter(tips.real, tips.imag, s=12, c=numbers, cmap="cividis", zorder=2)
+        bar = colour_bar(ax, ScalarMappable(Normalize(1, len(phases)), dots.cmap), "Mirror")
+        bar.set_ticks([1, len(phases)])
+        return ax
+    for number, phase in enumerate(phases, 1):
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": colour(number),
+            "lw": 1.8,
+            "shrinkA": 0,
+            "shrinkB": 0,
+        }
+        ax.annotate("", (np.cos(phase), np.sin(phase)), (0, 0), arrowprops=arrow)
+    unnamed = np.ones(len(phases), bool)
+    while unnamed.any():  # arrows that nearly coincide share one label
+        phase = phases[unnamed][0]
+        near = unnamed & (abs(wrap(phases - phase)) < 0.25)
+        unnamed &= ~near
+        x, y = np.cos(phase), np.sin(phase)
+        align = "center" if abs(x) < 0.5 else "left" if x > 0 else "right"
+        ax.text(1.08 * x, 1.17 * y, ",".join(map(str, numbers[near])), ha=align, va="center")
+    return ax
+
+
+def plot_phases(codebook: Codebook | Run, ax: Axes | None = None) -> Axes:
+    """All the codewords at once, as a grid of phases; for more ports than phasors can show."""
+    phases = _phases(as_codebook(codebook))
+    return _phase_grid(frame(ax, "Codewords", "Mirror", "Port"), phases)
+
+
+def plot_crosstalk(codebook: Codebook | Run, ax: Axes | None = None) -> Axes:
+    """The measured share at each detector with each codeword, in dB down to -40."""
+    crosstalk = as_codebook(codebook).crosstalk
+    if crosstalk is None:
+        raise InputError("This codebook has no measured crosstalk; run check_codebook on it.")
+    ax = frame(ax, "Crosstalk", "Detector", "Codeword")
+    decibels = 10 * np.log10(np.maximum(crosstalk, 10 ** (_FLOOR_DB / 10)))
+    grid(ax, decibels, "Share of the light (dB)", text=".1f", vmin=_FLOOR_DB, vmax=0)
+    return ax
+
+
+def plot_matrix(
+    model: TransferModel | Codebook | Run,
+    ax: Axes | None = None,
+    *,
+    part: Literal["power", "phase"] = "power",
+) -> Axes:
+    """The fitted transfer matrix: each entry's power against an even split, or its phase.
+
+    Phases are shown with the first row and column at 0, which removes what the mirrors' offsets
+    and the unobservable output phases add.
+    """
+    fitted = model if isinstance(model, TransferModel) else as_codebook(model).model
+    if fitted is None:
+        raise InputError("This codebook has no fitted matrix; only method='fit' makes one.")
+    if part not in ("power", "phase"):
+        raise InputError(f"part must be 'power' or 'phase', not {part!r}.")
+    ax = frame(ax, f"Fitted matrix: {part}", "Mirror", "Port")
+    if part == "phase":
+        angle = np.angle(fitted.matrix)
+        return _phase_grid(ax, wrap(angle - angle[:1] - angle[:, :1] + angle[0, 0]))
+    power = abs(fitted.matrix) ** 2
+    decibels = 10 * np.log10(np.maximum(power / (power.mean() or 1), 10 ** (_FLOOR_DB / 10)))
+    reach = np.clip(abs(decibels).max(), 1, 10)
+    label = "Power over an even split (dB)"
+    grid(ax, decibels, label, text="z.1f", cmap="RdBu_r", vmin=-reach, vmax=reach)
+    return ax
+
+
+def plot_information(receiver: Receiver | Codebook | Run, ax: Axes | None = None) -> Axes:
+    """Bits per photon against the mean photon number, beside the three limits.
+
+    Give a `Receiver` to count loss and dark counts.
+    """
+    device = receiver if isinstance(receiver, Receiver) else Receiver(as_codebook(receiver))
+    title = f"Information with {device.loss_db:g} dB of loss and {device.dark_counts:g} dark counts"
+    ax = frame(ax, title, "Mean photon number per symbol", "Mutual information (bits per photon)")
+    photons = np.geomspace(1e-5, 10, 121)
+    bits, dolinar = device.bits_per_photon(photons), dolinar_bits_per_photon(photons)
+    ideal = ideal_bits_per_photon(photons, device.ports)
+    ax.plot(photons, holevo_bits_per_photon(photons), ":", color="black", label="Holevo limit")
+    ax.plot(photons, ideal, "--", color=COLOURS[2], label=f"Ideal, {device.ports} ports")
+    ax.plot(photons, dolinar, "-.", color=COLOURS[1], label="Symbol by symbol\n(Dolinar)")
+    ax.plot(photons, bits, color=COLOURS[0], lw=2.5, label="This device")
+    if (wins := bits > dolinar).any():
+        ax.fill_between(photons, dolinar, bits, where=wins, alpha=0.15, lw=0, label="Advantage")
+    ax.set(xscale="log", xlim=photons[[0, -1]], ylim=(0, max(ideal[0], dolinar[0]) + 1.5))
+    side_legend(ax)
+    return ax
+
+
+def plot_drift(
+    history: Any, ax: Axes | None = None, *, column: Literal["drift", "share"] = "drift"
+) -> Axes:
+    """How one bench's codebooks change over time: the phases' drift, or the shares.
+
+    Args:
+        history: The table from `gm_bluesky.catalog.codebook_history`.
+    """
+    if column not in ("drift", "share"):
+        raise InputError(f"column must be 'drift' or 'share', not {column!r}.")
+    if not len(history):
+        raise InputError("There are no codebooks to follow. Learn one with: gm-bluesky calibrate")
+    if history["bench"].nunique() > 1:
+        raise InputError("Drift is of one bench; give codebook_history the bench's name.")
+    title, label, scale = {
+        "drift": ("Drift since the last verified codebook", "Phase change (rad rms)", 1),
+        "share": ("Shares of each codebook", SHARE, 100),
+    }[column]
+    zone = history["time"].dt.tz
+    ax = frame(ax, title, f"Time ({history['time'].iloc[-1]:%Z})", label)
+    table = scale * history.pivot(index=["time", "uid"], columns="port", values=column)
+    times = table.index.get_level_values("time").to_pydatetime()
+    if table.shape[1] <= len(COLOURS):
+        for port in table:
+            ax.plot(times, table[port], ".-", lw=1, color=colour(port), label=f"Port {port}")
+    else:
+        ax.vlines(times, table.min(axis=1), table.max(axis=1), color=FAINT, label="All ports")
+        ax.plot(times, table.median(axis=1), ".-", color=COLOURS[0], label="Median")
+        worst = table.max(axis=1) if column == "drift" else table.min(axis=1)
+        ax.plot(times, worst, ".--", color=COLOURS[1], label="Worst")
+    failed = history.loc[~history["ok"].astype(bool), "time"].unique()
+    for index, time in enumerate(failed):
+        ax.axvline(time, color=GREY, ls=":", label="_" if index else "Not ok")
+    margin = max((times[-1] - times[0]) / 25, timedelta(seconds=3))
+    ax.set_xlim(times[0] - margin, times[-1] + margin)
+    mdates: Any = matplotlib.dates  # its classes have no annotations
+    ticks = mdates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
+    ax.xaxis.set(major_locator=ticks, major_formatter=mdates.ConciseDateFormatter(ticks, tz=zone))
+    if column == "drift":
+        ax.set_ylim(bottom=0)
+    side_legend(ax)
+    return ax
+
+
+def _phases(codebook: Codebook) -> Floats:
+    if codebook.phases is None:
+        raise InputError(
+            "This codebook's phases are unknown, because its volts per turn were not measured. "
+            "Learn it with method='fit'."
+        )
+    return codebook.phases
+
+
+def _phase_grid(ax: Axes, phases: Floats) -> Axes:
+    bar = grid(ax, phases, "Phase (rad)", text="z.2f", cmap="twilight", vmin=-np.pi, vmax=np.pi)
+    bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
+    return ax

@@ -1,0 +1,143 @@
+"""What every figure shares: its inputs, its colours and its frame."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.ticker import MaxNLocator
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.types import Floats
+from gm_bluesky.records import Columns, RunRecord, codebook_of
+
+Run = Any  # a catalog's run, a RunRecord, or one run's (name, document) pairs
+Style = dict[str, Any]
+
+# Okabe and Ito's colours, which stay apart with any colour vision; wine replaces their yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255")
+GREY = "#8c8c8c"
+FAINT = "#d0d0d0"
+SHARE = "Share of the light (%)"
+
+
+def colour(number: int) -> str:
+    """The colour of a port or a mirror, counted from 1."""
+    return COLOURS[(number - 1) % len(COLOURS)]
+
+
+def as_record(run: Run) -> RunRecord:
+    if isinstance(run, RunRecord):
+        return run
+    if hasattr(run, "metadata"):
+        return RunRecord.from_run(run)
+    if isinstance(run, Iterable) and not isinstance(run, str):
+        return RunRecord.from_documents(run)
+    raise InputError(f"Give a run, such as cat[-1], or its documents, not {type(run).__name__}.")
+
+
+def as_codebook(source: Codebook | Run) -> Codebook:
+    if isinstance(source, Codebook):
+        return source
+    codebook = codebook_of(source) if hasattr(source, "metadata") else as_record(source).codebook
+    if codebook is None:
+        raise InputError("This run has no codebook. Give a calibration or a check.")
+    return codebook
+
+
+def readings_of(record: RunRecord, view: str) -> Columns:
+    """The readings that a run used, with their numbers in the primary stream as `seq_num`."""
+    if view_of(record) != view:
+        plan = record.start.get("plan_name")
+        raise InputError(f"This figure needs a {view} run, and this one is from {plan}.")
+    if not len(record.readings.get("gm_shares", ())):
+        raise InputError("This run has no readings to draw.")
+    numbers = np.flatnonzero(record.streams["primary"]["gm_used"]) + 1
+    return {"seq_num": numbers} | record.readings
+
+
+def view_of(record: RunRecord) -> str:
+    """The view that the run's plan chose; empty for other plans than this package's."""
+    layout = record.start.get("gm")
+    return str(layout.get("view", "")) if isinstance(layout, dict) else ""
+
+
+def select(readings: Columns, rows: Any) -> Columns:
+    return {key: values[rows] for key, values in readings.items()}
+
+
+def check_port(port: int, ports: Sequence[int]) -> int:
+    if port not in ports:
+        known = (
+            f"1 to {len(ports)}"
+            if len(ports) == max(ports, default=0) > 1
+            else ", ".join(map(str, ports))
+        )
+        raise InputError(f"There is nothing to draw for port {port}; choose {known or 'no port'}.")
+    return int(port)
+
+
+def frame(ax: Axes | None, title: str, xlabel: str = "", ylabel: str = "") -> Axes:
+    """Label `ax`, or a new pyplot figure's axes. Text is never read as TeX: some is the user's."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set_title(title, fontsize="medium", parse_math=False)
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def whole_ticks(*axes: Any) -> None:
+    for axis in axes:
+        axis.set_major_locator(
+            MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+        )
+
+
+def side_legend(ax: Axes) -> None:
+    """A legend beside the axes, where it hides no data."""
+    if ax.get_legend_handles_labels()[0]:
+        legend = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+
+def colour_bar(ax: Axes, image: ScalarMappable, label: str, **options: Any) -> Any:
+    """A colour bar that is as high as the axes, whatever their aspect."""
+    return ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label, **options)
+
+
+def grid(ax: Axes, values: Floats, label: str, *, text: str = "", **options: Any) -> Any:
+    """Draw a matrix with rows and columns counted from 1, and return its colour bar.
+
+    Where they fit, the values are written in the cells in the format `text`.
+    """
+    rows, columns = values.shape
+    image = ax.imshow(
+        values,
+        extent=(0.5, columns + 0.5, rows + 0.5, 0.5),
+        aspect="equal" if 0.25 <= rows / columns <= 4 else "auto",
+        interpolation="nearest",
+        cmap=options.pop("cmap", "cividis"),
+        **options,
+    )
+    whole_ticks(ax.xaxis, ax.yaxis)
+    ax.spines[:].set_visible(True)
+    if text and max(rows, columns) <= 8:
+        lightness = image.to_rgba(values)[..., :3] @ [0.3, 0.6, 0.1]
+        for row, column in np.argwhere(np.isfinite(values)):
+            ax.text(
+                column + 1,
+                row + 1,
+                format(values[row, column], text).replace("-", "−"),
+                color="black" if lightness[row, column] > 0.5 else "white",
+                fontsize="small" if columns <= 4 else "x-small",
+                ha="center",
+                va="center",
+            )
+    return colour_bar(ax, image, label)

@@ -1,0 +1,145 @@
+"""Plots that follow a run as its documents arrive."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from event_model import unpack_event_page
+
+from gm_bluesky.records import RunRecord
+from gm_bluesky.views.screens import Screen, find_screen
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["LiveViews"]
+
+logger = logging.getLogger(__name__)
+
+_VIEWS = ("sweep", "map", "search", "hold")
+_KEPT = 20_000  # readings; a longer run scrolls
+_FIRST_FRAME = 1.0  # seconds; a shorter run is drawn once, when it is over
+_REST = 9  # after a frame, the plan has this many times the frame's cost to itself
+_QUIET = 0.1  # seconds after a run's end in which no other run began
+
+
+@dataclass
+class _Feed:
+    """The documents of one run, as far as its view needs them."""
+
+    start: Mapping[str, Any]
+    descriptors: dict[str, Mapping[str, Any]] = field(default_factory=dict)
+    events: deque[Mapping[str, Any]] = field(default_factory=lambda: deque(maxlen=_KEPT))
+    stop: Mapping[str, Any] | None = None
+    fresh: bool = False
+    failed: bool = False
+
+    def record(self) -> RunRecord:
+        # The RunEngine's thread goes on adding; `copy` takes each container in one step.
+        stop, events, descriptors = self.stop, self.events.copy(), self.descriptors.copy()
+        documents = [("start", self.start)]
+        documents += [("descriptor", descriptor) for descriptor in descriptors.values()]
+        documents += [("event", event) for event in events]
+        return RunRecord.from_documents(documents + ([("stop", stop)] if stop else []))
+
+
+class LiveViews:
+    """A RunEngine callback that shows the view that each run's plan chose.
+
+    It draws in Qt windows or in a Jupyter notebook, and does nothing where there is neither.
+    Create it in the main thread. The RunEngine's thread only stores the readings; drawing gets a
+    tenth of the time at most, and an error in it is logged and ends only that view.
+
+    Args:
+        figure: Draw each run on this figure when it ends, instead of on a screen.
+    """
+
+    def __init__(self, figure: "Figure | None" = None) -> None:
+        self._figure = figure
+        self._feeds: dict[str, _Feed] = {}  # the newest run of each view
+        self._drawing = threading.Lock()
+        self._due = 0.0
+        self._ended: float | None = 0.0  # when the last run ended; None during one
+        self._screen: Screen | None = None
+        try:
+            if figure is None:
+                self._screen = find_screen(self._tick, self.flush)
+        except Exception as error:
+            logger.warning("There will be no live plots: %s", error)
+
+    def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
+        if self._screen is None and self._figure is None:
+            return
+        try:
+            self._store(name, doc)
+            if self._screen is not None:
+                self._screen.wake()
+            # Replayed documents come from the main thread, whose timers then cannot run.
+            replayed = threading.current_thread() is threading.main_thread()
+            if name == "stop" and (replayed or self._figure is not None):
+                self.flush()
+        except Exception as error:
+            self._feeds = {}
+            logger.warning("The live view has stopped; the run goes on. %r", error)
+
+    def flush(self) -> None:
+        """Draw all that has arrived, now. A script calls this before `plt.show()`."""
+        with self._drawing:
+            began = time.monotonic()
+            for view, feed in self._feeds.copy().items():
+                if feed.fresh and not feed.failed:
+                    feed.fresh = False
+                    self._draw(view, feed)
+            ended = time.monotonic()
+            self._due = max(self._due, ended + _REST * (ended - began))
+
+    def _store(self, name: str, doc: Any) -> None:
+        if name == "start":
+            now = time.monotonic()
+            if self._ended is not None and now > self._ended + _QUIET:
+                self._due = now + _FIRST_FRAME
+            self._ended = None
+            if isinstance(layout := doc.get("gm"), Mapping) and layout.get("view") in _VIEWS:
+                self._feeds[layout["view"]] = _Feed(doc)
+        elif name == "stop":
+            self._ended = time.monotonic()
+        for feed in self._feeds.values():
+            if doc.get("run_start") == feed.start["uid"]:
+                if name == "stop":
+                    feed.stop, feed.fresh = doc, True
+                elif name == "descriptor" and doc.get("name") == "primary":
+                    feed.descriptors[doc["uid"]] = doc
+            elif name in ("event", "event_page") and doc["descriptor"] in feed.descriptors:
+                feed.events.extend(map(_slim, [doc] if name == "event" else unpack_event_page(doc)))
+                feed.fresh = True
+
+    def _tick(self) -> None:
+        now, ended = time.monotonic(), self._ended
+        if now > self._due or (ended is not None and now > ended + _QUIET):
+            self.flush()
+
+    def _draw(self, view: str, feed: _Feed) -> None:
+        try:
+            from gm_bluesky.views.sheets import draw_live
+
+            record = feed.record()
+            if not len(record.readings.get("gm_shares", ())):
+                return
+            if self._figure is not None:
+                draw_live(record, self._figure)
+            elif self._screen is not None:
+                draw_live(record, self._screen.figure(view))
+                self._screen.show(view)
+        except Exception as error:
+            feed.failed = True
+            logger.warning("The live view has stopped; the run goes on. %r", error)
+
+
+def _slim(event: Mapping[str, Any]) -> Mapping[str, Any]:
+    data = {key: value for key, value in event["data"].items() if key.startswith("gm_")}
+    kept = {key: event[key] for key in ("descriptor", "seq_num", "time")}
+    return kept | {"data": data | {"seq_num": event["seq_num"]}}

@@ -1,0 +1,108 @@
+"""The summary of many runs, such as a night's, for the logbook."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.views.drawing import Run, as_record
+from gm_bluesky.views.page import Level, Section, Table, Verdict, render
+from gm_bluesky.views.report import flatten, results_of, verdict_of
+from gm_bluesky.views.sheets import Subject, drift_panel, panels, run_name
+from gm_bluesky.views.wording import counted, duration, moment, percent
+
+__all__ = ["night_report"]
+
+_LISTED = 10  # troubles in the verdict
+
+
+def night_report(
+    rows: Sequence[Mapping[str, Any]],
+    history: Any,
+    featured: Sequence[Run] = (),
+    *,
+    loss_db: float = 0.0,
+    dark_counts: float = 0.0,
+) -> str:
+    """Many runs as one page: how they went, the drift of each bench, and a line for each run.
+
+    Args:
+        rows: From `gm_bluesky.catalog.search_runs`.
+        history: From `gm_bluesky.catalog.codebook_history`, with the same filters.
+        featured: Runs to show with their results and main figure, such as the last calibration.
+    """
+    if not rows:
+        raise InputError("No run matches, so there is nothing to report.")
+    rows = sorted(rows, key=lambda row: row["time"])
+    sections = []
+    for record in map(as_record, featured):
+        subject = Subject(record, loss_db=loss_db, dark_counts=dark_counts)
+        verdict, results = verdict_of(record), list(results_of(subject))
+        tables = [table for section in results for table in section.tables]
+        text = [f"{moment(record.start['time'])}. {verdict.headline}", *verdict.details]
+        sections.append(Section(run_name(record), text, tables, [*panels(subject).values()][:1]))
+    for bench, books in history.groupby("bench", dropna=False):
+        if books["uid"].nunique() > 1:
+            title = f"Drift of the bench {bench}" if isinstance(bench, str) else "Drift"
+            sections.append(Section(title, panels=[drift_panel(books)]))
+    header = ["Scan", "Run", "Started", "Took", "Plan", "Outcome", "Share", "Readings", "Remarks"]
+    note = "Share is the worst port's for a codebook, and the mean for a hold."
+    sections.append(Section("Runs", [note], [Table(header, [*map(_night_row, rows)])]))
+    end = max(row["time"] + (row["duration"] or 0) for row in rows)
+    benches = ", ".join(dict.fromkeys(f"bench {row['bench']}" for row in rows if row["bench"]))
+    subtitle = ", ".join(
+        filter(None, [f"{moment(rows[0]['time'], False)} to {moment(end)}", benches])
+    )
+    return render(
+        f"Summary of {counted(len(rows), 'run')}", subtitle, _night_verdict(rows), sections
+    )
+
+
+def _night_verdict(rows: Sequence[Mapping[str, Any]]) -> Verdict:
+    troubles = [row for row in rows if row["outcome"] != "success" and not _mended(row, rows)]
+    details = [
+        "; ".join(
+            f"{plan}: {counted(count, 'run')}"
+            for plan, count in Counter(row["plan_name"] for row in rows).items()
+        )
+        + "."
+    ]
+    if mended := sum(row["outcome"] != "success" for row in rows) - len(troubles):
+        details.append(
+            f"{counted(mended, 'check')} found drift, which a recalibration then mended."
+        )
+    for row in troubles[-_LISTED:]:
+        name = f"{row['plan_name']} {row['uid'][:8]} at {moment(row['time'], False)}"
+        details.append(f"{name}: {_outcome(row)}. {row['reason']}")
+    if not troubles:
+        return Verdict("good", f"OK: {counted(len(rows), 'run')} and no trouble.", details)
+    level: Level = "warning" if rows[-1]["outcome"] in ("success", "abort") else "bad"
+    headline = f"{len(troubles)} of {counted(len(rows), 'run')} did not succeed."
+    return Verdict(level, f"{headline} The last one: {_outcome(rows[-1])}.", details)
+
+
+def _mended(row: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> bool:
+    """A check that finds drift has done its job, if the bench's next run recalibrates it."""
+    if (row["plan_name"], row["outcome"]) != ("check_codebook", "unverified"):
+        return False
+    later = (each for each in rows if each["time"] > row["time"] and each["bench"] == row["bench"])
+    following = next(later, {})
+    return (following.get("plan_name"), following.get("outcome")) == ("learn_codebook", "success")
+
+
+def _night_row(row: Mapping[str, Any]) -> list[str]:
+    own = (f"{key}: {value}" for key, value in flatten(row["md"]))
+    cells = [
+        row["scan_id"],
+        row["uid"][:8],
+        moment(row["time"], False)[5:],
+        duration(row["duration"]),
+    ]
+    cells += [row["plan_name"], _outcome(row), percent(row["worst_share"]), row["readings"]]
+    cells.append(" ".join([row["reason"], "; ".join(own)[:200]]).strip())
+    return ["" if cell is None else str(cell) for cell in cells]
+
+
+def _outcome(row: Mapping[str, Any]) -> str:
+    words = {"success": "OK", "unverified": "not OK", "abort": "aborted", "fail": "failed"}
+    return words.get(row["outcome"], row["outcome"] or "unfinished")

@@ -1,0 +1,50 @@
+"""One self-contained HTML page: a verdict, then sections of text, tables and pictures."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Literal
+
+import jinja2
+
+from gm_bluesky.views.sheets import Panel, to_png
+
+Level = Literal["good", "warning", "bad"]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    level: Level
+    headline: str
+    details: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """With no header, the first cell of each row names the row."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: bool = False
+    folded: str = ""  # if set, the table is hidden behind this line until it is clicked
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    panels: Sequence[Panel] = ()
+
+
+def render(title: str, subtitle: str, verdict: Verdict, sections: Iterable[Section]) -> str:
+    """The page. Every value is escaped, and the page may load nothing and run no script."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["png"] = lambda panel: base64.b64encode(to_png(panel)).decode()
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    page = template.render(title=title, subtitle=subtitle, verdict=verdict, sections=sections)
+    # Text from a command line can hold lone surrogates, which no file can.
+    return page.encode(errors="replace").decode()

@@ -1,0 +1,177 @@
+"""Figures of runs that measure the bench: sweeps, maps, visibilities, dark levels, any scan."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.fringes import FringeFit, fit_fringes
+from gm_bluesky.optics.types import Floats
+from gm_bluesky.records import RunRecord
+from gm_bluesky.views.drawing import (
+    COLOURS,
+    GREY,
+    Run,
+    Style,
+    as_record,
+    check_port,
+    colour,
+    colour_bar,
+    frame,
+    grid,
+    readings_of,
+    side_legend,
+    whole_ticks,
+)
+
+_POWER = "Power (detector units)"
+_FRINGES_SHOWN = 4
+
+
+def sweep_fit(record: RunRecord) -> FringeFit | None:
+    """The fit of a sweep's fringes, or None if it shows none."""
+    try:
+        return fit_fringes(*_sweep(record))
+    except InputError:
+        return None
+
+
+def plot_fringes(
+    run: Run, ax: Axes | None = None, *, port: int | None = None, fit: bool = True
+) -> Axes:
+    """A sweep's readings and their fit, at `port` or at the four ports that swing most."""
+    record = as_record(run)
+    volts, powers = _sweep(record)
+    count = powers.shape[1]
+    if port is None:
+        ports = np.sort(np.argsort(-powers.std(axis=0))[:_FRINGES_SHOWN]) + 1
+    else:
+        ports = np.array([check_port(port, range(1, count + 1))])
+    title = (
+        "Fringes" if port or len(ports) == count else f"Fringes at {len(ports)} of {count} ports"
+    )
+    result = sweep_fit(record) if fit else None
+    if result is not None:
+        title += f": {result.volts_per_turn:.4g} V per turn"
+        title += "" if result.hysteresis is None else f", {result.hysteresis:z.1%} hysteresis"
+    elif fit:
+        title += ": none found"
+    ax = frame(ax, title.replace("%", " %"), "Mirror voltage (V)", _POWER)
+
+    far = abs(volts - volts[0]).argmax() + 1
+    ways = [(slice(far), False), (slice(far, None), True)][: 1 + (far < len(volts))]
+    for rank, number in enumerate(ports, 1):
+        ink, label = colour(number if count <= len(COLOURS) else rank), f"Port {number}"
+        if result is not None:
+            label += f", V = {100 * result.visibility[number - 1]:.1f} %"
+        for rows, back in ways:
+            line: Style = {"color": ink, "ls": "--" if back else "-", "lw": 0.8 if back else 1.3}
+            dots: Style = {"marker": "o", "ms": 3, "mew": 0.6, "mfc": "white" if back else ink}
+            joined = line if result is None else line | {"ls": "none"}
+            ax.plot(
+                volts[rows],
+                powers[rows, number - 1],
+                label="_" if back else label,
+                **joined,
+                **dots,
+            )
+            if result is not None:
+                fine = np.linspace(volts[rows].min(), volts[rows].max(), 800)
+                ax.plot(fine, result.predict(fine, back=back)[:, number - 1], zorder=1, **line)
+    if len(ways) > 1:
+        ax.plot([], [], "o--", color=GREY, mfc="white", ms=3, lw=0.8, label="On the way back")
+    side_legend(ax)
+    return ax
+
+
+def plot_error_space(run: Run, ax: Axes | None = None, *, port: int | None = None) -> Axes:
+    """A port's share over the voltages of two mirrors; the paper's cost is its negative."""
+    record = as_record(run)
+    readings = readings_of(record, "map")
+    ports = range(1, readings["gm_shares"].shape[1] + 1)
+    port = check_port((readings["gm_port"][0] or 1) if port is None else port, ports)
+    (xs, columns), (ys, rows) = (
+        np.unique(volts, return_inverse=True) for volts in readings["gm_volts"].T
+    )
+    shares = np.full((len(ys), len(xs)), np.nan)
+    shares[rows, columns] = measured = 100 * readings["gm_shares"][:, port - 1]
+    names = record.start.get("motors", ())
+    first, second = names if len(names) == 2 else ("First mirror", "Second mirror")
+    ax = frame(ax, f"Error space of port {port}", f"{first} (V)", f"{second} (V)")
+    mesh = ax.pcolormesh(xs, ys, shares, cmap="cividis", shading="nearest", vmin=0, rasterized=True)
+    colour_bar(ax, mesh, f"Share at port {port} (%)")
+    ax.plot(*readings["gm_volts"][measured.argmax()], "+", color="black", ms=9)
+    ax.set_box_aspect(1)
+    return ax
+
+
+def plot_visibility(run: Run, ax: Axes | None = None) -> Axes:
+    """The fringe visibility of every pair of inputs."""
+    record = as_record(run)
+    if (pairs := record.streams.get("visibility")) is None:
+        raise InputError("This run has no visibilities. Measure them with pair_visibility.")
+    first, second = pairs["first"] - 1, pairs["second"] - 1
+    size = max(record.start["gm"]["mirrors"], 2)
+    values = np.full((size, size), np.nan)
+    values[first, second] = values[second, first] = percent = 100 * pairs["visibility"]
+    title = f"Pair visibility: {percent.min():.1f} to {percent.max():.1f} %"
+    ax = frame(ax, title, "Input", "Input")
+    grid(ax, values, "Visibility (%)", text=".1f", vmin=min(percent.min(), 90), vmax=100)
+    return ax
+
+
+def plot_dark(run: Run, ax: Axes | None = None) -> Axes:
+    """Each detector's reading with the shutters closed, and its noise."""
+    powers = readings_of(as_record(run), "dark")["gm_powers"]
+    ax = frame(ax, "Dark levels, with the standard deviation of a reading", "Detector", _POWER)
+    ports = np.arange(1, powers.shape[1] + 1)
+    ax.axhline(0, color=GREY, lw=0.8)
+    ax.errorbar(ports, powers.mean(axis=0), powers.std(axis=0), fmt="o", ms=4, lw=1, c=COLOURS[0])
+    whole_ticks(ax.xaxis)
+    return ax
+
+
+def plot_readings(run: Run, ax: Axes | None = None) -> Axes:
+    """The detectors of any run, such as a stock `scan`, against its one motor or in order."""
+    record = as_record(run)
+    signals = detector_columns(record)
+    if not signals:
+        raise InputError("This run has no readings to draw.")
+    primary, motors = record.streams["primary"], record.start.get("motors", ())
+    x, xlabel = np.arange(1, len(primary["time"]) + 1), "Reading"
+    if len(motors) == 1 and np.ndim(primary.get(motors[0], 0)) == 1:
+        x, xlabel = primary[motors[0]], motors[0]
+    ax = frame(ax, "Readings", xlabel, "Signal (detector units)")
+    if xlabel == "Reading":
+        whole_ticks(ax.xaxis)
+    if len(signals) > len(COLOURS):
+        values = np.array(list(signals.values()))
+        ax.fill_between(x, values.min(0), values.max(0), color=GREY, alpha=0.3, label="Range")
+        signals = {f"Mean of {len(signals)}": values.mean(axis=0)}
+    for number, (name, values) in enumerate(signals.items(), 1):
+        marker = "." if len(x) <= 200 else ""
+        ax.plot(x, values, marker=marker, lw=1, color=colour(number), label=name)
+    side_legend(ax)
+    return ax
+
+
+def detector_columns(record: RunRecord) -> dict[str, Floats]:
+    """Every numeric signal of the run's detectors, by name."""
+    primary = record.streams.get("primary", {})
+    if "gm_powers" in primary:
+        return {f"Port {port}": row for port, row in enumerate(primary["gm_powers"].T, 1)}
+    detectors, motors = (tuple(record.start.get(key, ())) for key in ("detectors", "motors"))
+    keys = [key for key in primary if key != "time" and not key.startswith(motors)]
+    columns = {}
+    for key in [key for key in keys if key.startswith(detectors)] or keys:
+        values = primary[key]
+        if values.dtype.kind in "fiu" and values.ndim == 1:
+            columns[key] = values
+        elif values.dtype.kind in "fiu" and values.ndim == 2:
+            columns |= {f"{key} {number}": row for number, row in enumerate(values.T, 1)}
+    return columns
+
+
+def _sweep(record: RunRecord) -> tuple[Floats, Floats]:
+    readings = readings_of(record, "sweep")
+    volts = readings["gm_volts"]
+    return volts[:, np.ptp(volts, axis=0).argmax()], readings["gm_powers"]

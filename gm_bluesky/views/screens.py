@@ -1,0 +1,212 @@
+"""Where live views appear: Qt windows, a notebook's output, or nowhere.
+
+Nothing here imports matplotlib unless there is something to show it on.
+"""
+
+import contextvars
+import io
+import logging
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, Protocol
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+logger = logging.getLogger(__name__)
+
+TICK = 0.1  # seconds
+SIZE = (8.0, 4.5)  # inches
+_BINDINGS = ("PySide6", "PyQt6", "PyQt5", "PySide2")
+# Qt ends the whole process if it cannot reach the display, so a child process tries first.
+_PROBE = """
+import importlib, os, sys
+core, widgets = (importlib.import_module(f"{sys.argv[1]}.Qt{part}") for part in ("Core", "Widgets"))
+def report(kind, context, text):
+    print(text, flush=True)
+    if kind == core.QtMsgType.QtFatalMsg:
+        os._exit(1)
+core.qInstallMessageHandler(report)
+widgets.QApplication([])
+os._exit(0)
+"""
+_keep: list[Any] = []  # PyQt destroys an application that Python no longer refers to
+
+
+class Screen(Protocol):
+    def figure(self, name: str) -> "Figure":
+        """The figure for a kind of view."""
+
+    def show(self, name: str) -> None:
+        """Render that figure now."""
+
+    def wake(self) -> None:
+        """There is something new to draw. May be called from any thread."""
+
+
+def find_screen(tick: Callable[[], None], flush: Callable[[], None]) -> Screen | None:
+    """The screen of this process, if it has one. Call this from the main thread.
+
+    The screen calls `tick`, from a thread that may draw on it, ten times a second, and `flush`
+    when a notebook's cell ends.
+    """
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel") and "qt" not in _chosen_backend():
+        return Notebook(shell, tick, flush)
+    if not start_qt():
+        return None
+    if shell is not None and not getattr(shell, "simple_prompt", False):
+        _pump_at_the_prompt(shell)
+    return Windows(tick)
+
+
+def start_qt() -> bool:
+    """Make Qt matplotlib's backend, if there is a display and the user has chosen no other."""
+    names = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+    if sys.platform == "linux" and not any(map(os.environ.get, names)):
+        return False
+    backend = _chosen_backend()
+    if (backend and "qt" not in backend) or threading.current_thread() != threading.main_thread():
+        return False
+    import matplotlib
+
+    loaded = [name for name in _BINDINGS if f"{name}.QtCore" in sys.modules]
+    binding = next(iter(loaded or filter(find_spec, _BINDINGS)), None)
+    if binding is None:
+        logger.warning("For plots in windows, install Qt: pip install PySide6-Essentials")
+        return False
+    widgets = sys.modules.get(f"{binding}.QtWidgets")
+    if not (widgets and widgets.QApplication.instance()) and (fault := _probe(binding)):
+        logger.warning("There will be no plots in windows, because Qt cannot start: %s", fault)
+        matplotlib.use("agg")  # or the RunEngine would start Qt after all
+        return False
+    import_module(f"{binding}.QtCore")  # matplotlib takes the binding that is loaded
+    qt = import_module("matplotlib.backends.qt_compat")
+    if qt.QtWidgets.QApplication.instance() is None:
+        _keep.append(qt.QtWidgets.QApplication(["gm-bluesky"]))
+    if not backend:
+        matplotlib.use("qtagg")
+    return True
+
+
+def _probe(binding: str) -> str:
+    """Why Qt cannot start, or nothing."""
+    command = [sys.executable, "-P", "-c", _PROBE, binding]
+    try:
+        child = subprocess.run(command, capture_output=True, text=True, timeout=30, check=False)
+    except subprocess.TimeoutExpired:
+        return "the display does not answer."
+    lines = child.stdout.splitlines()[:1] or child.stderr.splitlines()[-1:] or ["it crashed."]
+    return lines[0] if child.returncode else ""
+
+
+def _chosen_backend() -> str:
+    import matplotlib
+
+    return (matplotlib.get_backend(auto_select=False) or "").lower()
+
+
+def _pump_at_the_prompt(shell: Any) -> None:
+    if getattr(shell, "active_eventloop", None) is None:
+        with redirect_stdout(io.StringIO()):  # it announces the hook
+            shell.enable_gui("qt")
+
+
+class Windows:
+    """One Qt window for each kind of view.
+
+    Qt may only be used from the main thread, where the RunEngine runs Qt's event loop while it
+    waits for a plan. So a timer there does the drawing.
+    """
+
+    def __init__(self, tick: Callable[[], None]) -> None:
+        from matplotlib.backends.backend_qt import TimerQT
+
+        self._figures: dict[str, Figure] = {}
+        self._timer = TimerQT(interval=int(1000 * TICK))  # type: ignore[no-untyped-call]
+        self._timer.add_callback(tick)
+        self._timer.start()
+
+    def figure(self, name: str) -> "Figure":
+        import matplotlib
+        import matplotlib.pyplot as plt
+
+        manager = self._figures[name].canvas.manager if name in self._figures else None
+        if manager is None or not plt.fignum_exists(manager.num):
+            current = plt.gcf() if plt.get_fignums() else None
+            # The window must not take the keyboard from the terminal, where Ctrl-C pauses.
+            with matplotlib.rc_context({"figure.raise_window": False}), plt.ioff():
+                figure = self._figures[name] = plt.figure(figsize=SIZE, layout="constrained")
+                window: Any = figure.canvas.manager
+                window.set_window_title(f"gm-bluesky: {name}")
+                qt: Any = sys.modules["matplotlib.backends.qt_compat"].QtCore.Qt
+                window.window.setAttribute(qt.WidgetAttribute.WA_ShowWithoutActivating)
+                window.show()
+            if current is not None:
+                plt.figure(current)
+        return self._figures[name]
+
+    def show(self, name: str) -> None:
+        self._figures[name].canvas.draw()
+
+    def wake(self) -> None:
+        """The timer never stops: only the main thread could start it again."""
+
+
+class Notebook:
+    """One picture for each kind of view in the output of the running cell, updated in place.
+
+    The kernel's main thread is blocked while a plan runs, so another thread draws. It uses no
+    pyplot, and ends with the cell.
+    """
+
+    def __init__(self, shell: Any, tick: Callable[[], None], flush: Callable[[], None]) -> None:
+        self._tick, self._flush = tick, flush
+        self._figures: dict[str, Figure] = {}
+        self._outputs: dict[str, Any] = {}
+        self._thread: threading.Thread | None = None
+        self._cell_ended = threading.Event()
+        shell.events.register("post_execute", self._end_cell)
+
+    def figure(self, name: str) -> "Figure":
+        from matplotlib.figure import Figure
+
+        if name not in self._figures:
+            self._figures[name] = Figure(SIZE, layout="constrained")
+        return self._figures[name]
+
+    def show(self, name: str) -> None:
+        from IPython.display import Image, display
+
+        png = io.BytesIO()
+        self._figures[name].savefig(png, format="png", dpi=90, pil_kwargs={"compress_level": 1})
+        picture = Image(png.getvalue())
+        if name in self._outputs:
+            self._outputs[name].update(picture)
+        else:
+            self._outputs[name] = display(picture, display_id=True)
+
+    def wake(self) -> None:
+        if self._thread is None:
+            # The context tells the kernel which cell the output belongs to.
+            context = contextvars.copy_context()
+            self._thread = threading.Thread(target=context.run, args=[self._draw], daemon=True)
+            self._thread.start()
+
+    def _draw(self) -> None:
+        while not self._cell_ended.wait(TICK):
+            self._tick()
+
+    def _end_cell(self) -> None:
+        if self._thread is not None:
+            self._cell_ended.set()
+            self._thread.join()
+            self._flush()
+            self._thread, self._outputs = None, {}
+            self._cell_ended.clear()

@@ -1,0 +1,187 @@
+"""Figures of the plans that steer the light: searches, the systematic method and holds."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.types import Bools, Floats
+from gm_bluesky.records import Columns, RunRecord
+from gm_bluesky.views.drawing import (
+    COLOURS,
+    FAINT,
+    GREY,
+    SHARE,
+    Run,
+    Style,
+    as_record,
+    check_port,
+    colour,
+    frame,
+    readings_of,
+    select,
+    side_legend,
+    whole_ticks,
+)
+from gm_bluesky.views.wording import time_unit
+
+_MOST_MARKS = 100  # more lines than this would hide what they mark
+
+
+def gbnm_ports(record: RunRecord) -> list[int]:
+    """The ports for which the run has GBNM's readings."""
+    readings = record.readings
+    if "gm_stage" not in readings or "starts" not in record.start.get("plan_args", ()):
+        return []
+    return [int(port) for port in np.unique(readings["gm_port"][readings["gm_stage"] == "search"])]
+
+
+def plot_search(run: Run, ax: Axes | None = None, *, port: int | None = None) -> Axes:
+    """A search or a calibration, reading by reading, with its restarts marked.
+
+    With `port`, or where only one port was sought, it shows every port's share during that
+    search, as the paper does. Otherwise it shows the share of the port being sought.
+    """
+    readings = readings_of(record := as_record(run), "search")
+    sought = [int(number) for number in np.unique(readings["gm_port"]) if number]
+    if port is None and sought and "port" in record.start.get("plan_args", ()):
+        port = sought[0]
+    if port is None:
+        ax = frame(ax, "Share of the port being sought", "Reading", SHARE)
+        _sought_shares(ax, readings, sought)
+    else:
+        port = check_port(port, sought)
+        readings = select(readings, readings["gm_port"] == port)
+        ax = frame(ax, f"Port {port}: every reading", "Reading", SHARE)
+        _all_shares(ax, readings["seq_num"], readings["gm_shares"], port, lw=0.6)
+    descents = select(readings, readings["gm_stage"] == "search")
+    restarts = (np.diff(descents["gm_start"]) != 0) & (np.diff(descents["gm_port"]) == 0)
+    _mark(ax, descents["seq_num"][1:][restarts] - 0.5, "Restart")
+    return _finish_shares(ax)
+
+
+def plot_best_start(run: Run, ax: Axes | None = None, *, port: int | None = None) -> Axes:
+    """The GBNM start that did best: all shares at its best point so far, by iteration."""
+    record = as_record(run)
+    if not (ports := gbnm_ports(record)):
+        raise InputError("This run has no GBNM search. Use gbnm_search, or method='gbnm'.")
+    port = check_port(ports[0] if port is None else port, ports)
+    readings = select(record.readings, record.readings["gm_port"] == port)
+    descents = select(readings, readings["gm_stage"] == "search")
+    start = descents["gm_start"][_winner(readings, descents, port)]
+    descent = select(descents, descents["gm_start"] == start)
+    shares, iterations = descent["gm_shares"], descent["gm_iteration"]
+    own = shares[:, port - 1]
+    leaders = np.maximum.accumulate(np.arange(len(own)) * (own >= np.maximum.accumulate(own)))
+    last = np.flatnonzero(np.diff(iterations, append=-1))
+    ax = frame(ax, f"Port {port}: the best start (number {start})", "Iteration", SHARE)
+    _all_shares(ax, iterations[last], shares[leaders[last]], port, lw=1.2)
+    ax.plot(iterations, 100 * own, ".", ms=2.5, color=GREY, zorder=1, label="Points tried")
+    return _finish_shares(ax)
+
+
+def plot_hold(run: Run, ax: Axes | None = None) -> Axes:
+    """The share of the held port over time, with relocks and unwinds marked."""
+    record = as_record(run)
+    readings = readings_of(record, "hold")
+    port = record.start["plan_args"]["port"]
+    share = 100 * readings["gm_shares"][:, port - 1]
+    times, label = _elapsed(record, readings)
+    ax = frame(ax, f"Holding port {port}: mean {share.mean():.1f} %", label, SHARE)
+    ax.plot(times, share, lw=0.7, color=COLOURS[0], label=f"Port {port}")
+    ax.set_ylim(min(share.min() - 1, 90), max(share.max(), 100) + 0.5)
+    for stage, ink in (("relock", COLOURS[1]), ("unwind", COLOURS[2])):
+        _mark(ax, times[_beginnings(readings["gm_stage"] == stage)], stage.capitalize(), ink)
+    side_legend(ax)
+    return ax
+
+
+def plot_corrections(run: Run, ax: Axes | None = None) -> Axes:
+    """How far a hold has moved each mirror from where it began."""
+    record = as_record(run)
+    readings = readings_of(record, "hold")
+    times, label = _elapsed(record, readings)
+    moves = readings["gm_volts"] - readings["gm_volts"][0]
+    ax = frame(ax, "Corrections", label, "Change of voltage (V)")
+    mirrors = np.arange(1, moves.shape[1] + 1)
+    if many := len(mirrors) > len(COLOURS):
+        _band(ax, times, moves, f"All {len(mirrors)} mirrors")
+        mirrors = np.sort(np.argsort(-abs(moves[-1]))[:3]) + 1  # those that have moved most
+    for rank, mirror in enumerate(mirrors, 1):
+        ink = colour(rank if many else mirror)
+        ax.plot(times, moves[:, mirror - 1], lw=0.7, color=ink, label=f"Mirror {mirror}")
+    side_legend(ax)
+    return ax
+
+
+def _winner(readings: Columns, descents: Columns, port: int) -> int:
+    """The reading that the search chose after measuring its finalists again, or else the best."""
+    finalists = select(readings, readings["gm_stage"] == "finalists")
+    if not len(finalists["time"]):
+        return int(descents["gm_shares"][:, port - 1].argmax())
+    points, which = np.unique(finalists["gm_volts"], axis=0, return_inverse=True)
+    means = np.bincount(which.ravel(), finalists["gm_shares"][:, port - 1]) / np.bincount(
+        which.ravel()
+    )
+    return int(abs(descents["gm_volts"] - points[means.argmax()]).sum(axis=1).argmin())
+
+
+def _sought_shares(ax: Axes, readings: Columns, sought: list[int]) -> None:
+    numbers, ports, shares = readings["seq_num"], readings["gm_port"], 100 * readings["gm_shares"]
+    own = shares[np.arange(len(ports)), ports - 1]
+    dots: Style = {"marker": "o", "ls": "none", "mew": 0, "ms": 4.5 if len(ports) < 300 else 2}
+    if (probes := ports == 0).any():
+        brightest = shares[probes].max(axis=1)
+        ax.plot(numbers[probes], brightest, color=GREY, label="Probes: the\nbrightest port", **dots)
+    if shares.shape[1] > len(COLOURS) and sought:
+        ax.plot(numbers[~probes], own[~probes], color=COLOURS[0], label="Port sought", **dots)
+        return
+    for port in sought:
+        rows = ports == port
+        ax.plot(numbers[rows], own[rows], color=colour(port), label=f"Port {port}", **dots)
+
+
+def _all_shares(ax: Axes, x: Floats, shares: Floats, port: int, lw: float) -> None:
+    percent = 100 * shares
+    if many := shares.shape[1] > len(COLOURS):
+        _band(ax, x, np.delete(percent, port - 1, axis=1), "Other ports")
+    for number in [port] if many else range(1, shares.shape[1] + 1):
+        ax.plot(
+            x,
+            percent[:, number - 1],
+            color=COLOURS[0] if many else colour(number),
+            lw=1.8 * lw if number == port else lw,
+            zorder=3 if number == port else 2,
+            label=f"Port {number}",
+        )
+
+
+def _band(ax: Axes, x: Floats, values: Floats, label: str) -> None:
+    """Fill between the least and the greatest of many traces, in at most 2,000 steps."""
+    edges = np.arange(0, len(x), -(-len(x) // 2000))
+    low = np.minimum.reduceat(values.min(axis=1), edges)
+    high = np.maximum.reduceat(values.max(axis=1), edges)
+    ax.fill_between(x[edges], low, high, color=FAINT, lw=0.6, label=label)
+
+
+def _mark(ax: Axes, x: Floats, label: str, ink: str = "black") -> None:
+    if len(x):
+        bottom = 0 if len(x) <= _MOST_MARKS else 0.97
+        style: Style = {"colors": ink, "lw": 0.8, "linestyles": ":", "label": label, "zorder": 4}
+        ax.vlines(x, bottom, 1, transform=ax.get_xaxis_transform(), **style)
+
+
+def _finish_shares(ax: Axes) -> Axes:
+    ax.set_ylim(-2, 102)
+    whole_ticks(ax.xaxis)
+    side_legend(ax)
+    return ax
+
+
+def _beginnings(flags: Bools) -> Bools:
+    return np.diff(flags.astype(int), prepend=0) > 0
+
+
+def _elapsed(record: RunRecord, readings: Columns) -> tuple[Floats, str]:
+    seconds = readings["time"] - record.start["time"]
+    unit, name = time_unit(seconds[-1])
+    return seconds / unit, f"Time ({name})"
