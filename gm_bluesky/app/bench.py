@@ -1,27 +1,21 @@
 """Turns a bench file, or none, into devices."""
 
 import hashlib
-import json
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import ValidationError
 
 from gm_bluesky.app.bench_drivers import Drivers, each, hardware_ids, open_drivers
-from gm_bluesky.app.bench_file import VERSION, BenchFile, parse_bench_file, read_bench_file
-from gm_bluesky.app.toml_files import explain
+from gm_bluesky.app.bench_file import VERSION, BenchFile, parse_bench_file
+from gm_bluesky.app.bench_source import blaming, find_bench, simulate, simulate_twin
 from gm_bluesky.devices import MirrorBank, PhotodiodeBank, ShutterBank
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.sim import BenchSettings, SimBench
+from gm_bluesky.sim import SimBench
 from gm_bluesky.sim.devices import SimMirrors, SimPhotodiodes, SimShutters
-from gm_bluesky.sim.settings import PRESETS
-from gm_bluesky.sim.twin import twin_settings
 
 _SETTLE_TIME = 0.1  # seconds, for hardware whose file gives none
 _LARGEST_RECORDED_MATRIX = 32 * 32
@@ -73,10 +67,10 @@ def load_bench(
     A `.json` file with a fitted model, or a codebook that holds one, opens as a simulated twin.
     `ports` and `seed` replace those of a simulated bench.
     """
-    file, name, folder = _find(path, ports, seed)
-    with _blaming(path or name), ExitStack() as on_failure:
+    file, name, folder = find_bench(path, ports, seed)
+    with blaming(path or name), ExitStack() as on_failure:
         cleanup = on_failure.enter_context(ExitStack())
-        sim = _simulate(file, folder) if file.simulator else None
+        sim = simulate(file, folder) if file.simulator else None
         bench = _assemble(file, name, sim or open_drivers(file, folder, cleanup), cleanup)
         if ports not in (None, bench.detectors.size):
             raise InputError(f"it has {bench.detectors.size} ports. Leave out --ports {ports}.")
@@ -84,13 +78,9 @@ def load_bench(
     return bench
 
 
-def load_simulator(
-    path: str | Path | None = None, *, ports: int | None = None, **changes: Any
-) -> SimBench:
-    """Only the physics of a simulated bench, with `changes` to its settings."""
-    file, name, folder = _find(path, ports, None)
-    with _blaming(path or name):
-        return _simulate(file, folder, **changes)
+def bench_name(path: str | Path | None = None) -> str:
+    """The name that `load_bench` would give this bench. Connects to nothing."""
+    return find_bench(path, None, None)[1]
 
 
 def twin_bench(
@@ -98,76 +88,7 @@ def twin_bench(
 ) -> Bench:
     """A simulated bench that behaves as `model` predicts. `limits` default to the fitted span."""
     file = parse_bench_file({"version": VERSION, "simulator": {}}, name)
-    return _assemble(file, name, _twin(model, limits, {}), ExitStack())
-
-
-@contextmanager
-def _blaming(source: str | Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error.__cause__
-
-
-def _find(
-    path: str | Path | None, ports: int | None, seed: int | None
-) -> tuple[BenchFile, str, Path]:
-    """The file with `ports` and `seed` put in, the bench's name, and the file's folder."""
-    place = Path(path or "standard").expanduser().absolute()
-    if path is None or place.suffix.lower() == ".json":
-        simulator = {"twin": place.name} if path else {}
-        file = parse_bench_file({"version": VERSION, "simulator": simulator}, place.stem)
-        name = f"twin-{place.stem}" if path else "standard"
-    else:
-        file = read_bench_file(path)
-        name = file.name or place.stem
-    if (simulator_table := file.simulator) is None:
-        if seed is not None:
-            raise InputError(f"{path} is not simulated, so it takes no seed.")
-        return file, name, place.parent
-    # Another size or seed is another device, whose codebooks must not pass for this one's.
-    for key, value in (("ports", ports), ("seed", seed)):
-        if value not in (None, getattr(simulator_table, key)):
-            simulator_table = file.simulator = simulator_table.model_copy(update={key: value})
-            name += f"-{key}{value}"
-    return file, name, place.parent
-
-
-def _simulate(file: BenchFile, folder: Path, **changes: Any) -> SimBench:
-    if file.simulator is None:
-        raise InputError("it has no [simulator] table.")
-    table = file.simulator
-    given = {key: getattr(table, key) for key in table.model_fields_set - {"preset", "twin"}}
-    if table.twin:
-        return _twin(*_read_model(folder / Path(table.twin).expanduser()), given | changes)
-    return SimBench(_settings(PRESETS[table.preset] | given | changes))
-
-
-def _twin(model: TransferModel, limits: Any, changes: dict[str, Any]) -> SimBench:
-    settings = twin_settings(model)
-    if limits is not None:
-        settings["limits"] = (np.min(limits[0]), np.max(limits[1]))
-    return SimBench(_settings(settings | changes), response=model.response)
-
-
-def _settings(values: dict[str, Any]) -> BenchSettings:
-    try:
-        return BenchSettings(**values)
-    except ValidationError as error:
-        raise explain(error, BenchSettings, "simulator") from None
-
-
-def _read_model(path: Path) -> tuple[TransferModel, Any]:
-    """The model in a file, and the limits of the codebook around it, if any."""
-    try:
-        data = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"cannot read the twin's model from {path}: {error}.") from None
-    if not (isinstance(data, dict) and "shares" in data):
-        return TransferModel.from_dict(data), None
-    if not data.get("model"):
-        raise InputError(f"the codebook in {path} has no model. Make one with `gm-bluesky fit`.")
-    return TransferModel.from_dict(data["model"]), data.get("limits")
+    return _assemble(file, name, simulate_twin(model, limits, {}), ExitStack())
 
 
 def _assemble(file: BenchFile, name: str, behind: SimBench | Drivers, cleanup: ExitStack) -> Bench:

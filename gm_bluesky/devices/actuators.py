@@ -27,6 +27,10 @@ class Actuator(Member):
     def position(self) -> float:
         return self.get()
 
+    def locate(self) -> dict[str, float]:
+        setpoint = float(self.parent.driver.setpoints([self.index])[0])
+        return {"setpoint": setpoint, "readback": self.get()}
+
     def check_value(self, value: float) -> None:
         self.parent.check([self.index], self._array(value))
 
@@ -68,6 +72,9 @@ class ActuatorBank(Bank):
     @property
     def position(self) -> Floats:
         return self.get()
+
+    def locate(self) -> dict[str, Floats]:
+        return {"setpoint": self.driver.setpoints(self._all), "readback": self.get()}
 
     def values(self, channels: Channels) -> Floats:
         return self.driver.read(channels)

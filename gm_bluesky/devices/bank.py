@@ -11,6 +11,7 @@ from gm_bluesky.devices.jobs import Jobs
 from gm_bluesky.optics.types import Floats
 
 Fields = dict[str, dict[str, Any]]
+_TABLE_WIDTH = 8
 
 
 class Member(Device):  # type: ignore[misc]
@@ -41,7 +42,11 @@ class Member(Device):  # type: ignore[misc]
 
 
 class Bank(Device):  # type: ignore[misc]
-    """As many channels as its driver has. Members are named from 1: `m1`, `m2`, ..."""
+    """As many channels as its driver has. Members are named from 1: `m1`, `m2`, ...
+
+    Stock tables and plots cannot show an array, so a bank of up to 8 channels also reports each
+    member's field, and hints those.
+    """
 
     member_class: ClassVar[type[Member]]
     member_prefix: ClassVar[str]
@@ -57,6 +62,7 @@ class Bank(Device):  # type: ignore[misc]
         self._all = list(range(self.size))
         self._jobs = Jobs(name, threads=driver.blocking)
         super().__init__(name=name)
+        self._columns = [self.member_name(i) for i in self._all if self.size <= _TABLE_WIDTH]
 
     @property
     def members(self) -> list[Member]:
@@ -65,7 +71,7 @@ class Bank(Device):  # type: ignore[misc]
 
     @property
     def hints(self) -> dict[str, list[str]]:
-        return {"fields": [self.name]}
+        return {"fields": self._columns.copy() or [self.name]}
 
     def values(self, channels: Channels) -> Floats:
         """What `read` reports for these channels."""
@@ -75,10 +81,13 @@ class Bank(Device):  # type: ignore[misc]
         return self.values(self._all)
 
     def read(self) -> Fields:
-        return {self.name: {"value": self.values(self._all), "timestamp": time.time()}}
+        values, now = self.values(self._all), time.time()
+        fields = {self.name: values} | dict(zip(self._columns, map(float, values), strict=False))
+        return {name: {"value": value, "timestamp": now} for name, value in fields.items()}
 
     def describe(self) -> Fields:
-        return {self.name: self.data_key()}
+        columns = {name: self.data_key(index) for index, name in enumerate(self._columns)}
+        return {self.name: self.data_key()} | columns
 
     def data_key(self, index: int | None = None) -> dict[str, Any]:
         """Describe one channel, or the array of all."""

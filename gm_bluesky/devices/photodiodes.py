@@ -14,8 +14,6 @@ from gm_bluesky.devices.jobs import Job
 from gm_bluesky.devices.settings import MemberSetting, Setting
 from gm_bluesky.optics.types import Floats
 
-_TABLE_WIDTH = 8
-
 
 class SaturationWarning(UserWarning):
     """A photodiode reads less light than it gets."""
@@ -40,8 +38,6 @@ class Photodiode(Member):
 
 class PhotodiodeBank(Bank):
     """Photodiodes `pd1`, `pd2`, ... Reading gives `gain * signal - dark` of the last trigger.
-
-    Stock tables and plots cannot show an array, so a bank of up to 8 also reports each member.
 
     Parameters
     ----------
@@ -75,9 +71,8 @@ class PhotodiodeBank(Bank):
         self.saturation.put(saturation)
         self.averages.put(averages)
         self.saturated = np.zeros(self.size, bool)  #: which were, in their last reading
-        self._signals_read = np.full(self.size, np.nan)
+        self._raw = np.full(self.size, np.nan)
         self._warned = False
-        self._columns = [self.member_name(i) for i in self._all if self.size <= _TABLE_WIDTH]
 
     def trigger(self) -> Job:
         return self.start(self._all)
@@ -91,36 +86,34 @@ class PhotodiodeBank(Bank):
         """Trigger only these channels."""
 
         def acquire(_: Event) -> None:
-            self._signals_read[channels] = np.nan  # a failure must not leave the old reading
+            self._raw[channels] = np.nan  # a failure must not leave the old reading
             signals = self.driver.acquire(channels, round(self.averages.get()))
-            self._signals_read[channels] = signals.sum(axis=0) / len(signals)
+            self._raw[channels] = signals.sum(axis=0) / len(signals)
             level = self.saturation.get()[channels]
             self.saturated[channels] = (level > 0) & (np.abs(signals).max(axis=0) >= level)
 
         return self._jobs.start(channels, acquire)
 
     def values(self, channels: Channels) -> Floats:
-        if np.isnan(self._signals_read[channels]).any():
+        if np.isnan(self._raw[channels]).any():
             self.start(channels).wait()
         if not self._warned and self.saturated.any():
             self._warned = True
             names = ", ".join(self.member_name(int(i)) for i in np.flatnonzero(self.saturated))
             message = f"{names} saturated, so shares are wrong. Lower the laser power or the gain."
             warnings.warn(message, SaturationWarning, stacklevel=2)
-        return np.asarray(self.gain.get() * self._signals_read - self.dark.get())[channels]
+        return np.asarray(self.gain.get() * self._raw - self.dark.get())[channels]
 
     def read(self) -> Fields:
         fields = super().read()
-        whole = fields[self.name]
-        for name, value in zip(self._columns, whole["value"].tolist(), strict=False):
-            fields[name] = whole | {"value": value}
         if self.saturation.get().any():
-            fields[f"{self.name}_saturated"] = whole | {"value": int(self.saturated.sum())}
+            fields[f"{self.name}_saturated"] = fields[self.name] | {
+                "value": int(self.saturated.sum())
+            }
         return fields
 
     def describe(self) -> Fields:
         fields = super().describe()
-        fields |= {name: self.data_key(index) for index, name in enumerate(self._columns)}
         if self.saturation.get().any():
             fields[f"{self.name}_saturated"] = {
                 "source": "derived",
