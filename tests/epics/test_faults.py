@@ -5,6 +5,7 @@ import time
 
 import bluesky.plans as bp
 import numpy as np
+import psutil
 import pytest
 from bluesky.utils import FailedStatus
 
@@ -101,8 +102,6 @@ def test_the_ioc_is_killed_and_restarted(ioc, write_bench, tmp_path):
 
 
 def test_an_ioc_that_hangs_mid_reading_is_given_up_on(RE, ioc, connect):
-    import psutil
-
     bench, process = connect(detectors=SCANNED, timeout=TIMEOUT), psutil.Process(ioc.process.pid)
     try:
         error, seconds = break_after(RE, 1, bp.count([bench.detectors], 3), process.suspend)
