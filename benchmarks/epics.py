@@ -210,9 +210,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             "EPICS_CA_REPEATER_PORT": str(repeater.getsockname()[1]),
         }
         print(
-            "| Layer | Ours, ms | Same requests, ms | Ratio (target 1.5) | Stock signals, ms | Ratio "
-            "| Worst port over ceiling, median and least (target 99 %) |\n" + "|---" * 7 + "|"
+            "| Layer | Ours, ms | Same requests, ms | Ratio (target 1.5) | Stock signals, ms "
+            "| Ratio | Worst port over ceiling, median and least (target 99 %) |"
         )
+        print("|---" * 7 + "|")
         for layer in ["caproto"] + ["pyepics"] * bool(find_spec("epics")):
             command = [sys.executable, "-m", "benchmarks.epics", "--child"] + [
                 "--quick"

@@ -3,21 +3,20 @@
 import hashlib
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gm_bluesky.app.bench_drivers import Drivers, each, hardware_ids, open_drivers
-from gm_bluesky.app.bench_file import VERSION, BenchFile, parse_bench_file
-from gm_bluesky.app.bench_source import blaming, find_bench, simulate, simulate_twin
+from gm_bluesky.app.bench_file import VERSION, BenchFile, Wiring, parse_bench_file
+from gm_bluesky.app.bench_source import Location, blaming, find_bench, simulate, simulate_twin
 from gm_bluesky.devices import MirrorBank, PhotodiodeBank, ShutterBank
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import SimBench
 from gm_bluesky.sim.devices import SimMirrors, SimPhotodiodes, SimShutters
 
-_SETTLE_TIME = 0.1  # seconds, for hardware whose file gives none
 _LARGEST_RECORDED_MATRIX = 32 * 32
 
 
@@ -60,7 +59,7 @@ class Bench:
 
 
 def load_bench(
-    path: str | Path | None = None, *, ports: int | None = None, seed: int | None = None
+    path: Location = None, *, ports: int | None = None, seed: int | None = None
 ) -> Bench:
     """Open a bench file, or the simulated standard bench. Connects, but moves nothing.
 
@@ -78,7 +77,7 @@ def load_bench(
     return bench
 
 
-def bench_name(path: str | Path | None = None) -> str:
+def bench_name(path: Location = None) -> str:
     """The name that `load_bench` would give this bench. Connects to nothing."""
     return find_bench(path, None, None)[1]
 
@@ -95,43 +94,35 @@ def _assemble(file: BenchFile, name: str, behind: SimBench | Drivers, cleanup: E
     sim = None
     if isinstance(behind, SimBench):
         sim, behind = behind, (SimMirrors(behind), SimPhotodiodes(behind), SimShutters(behind))
+    description = _describe(file, name, sim)
+    if sim:
+        file = _with_simulated_defaults(file, sim)
     mirrors, detectors, shutters = behind
     size, ports = len(mirrors.sources), len(detectors.sources)
-    limits = each("mirrors.limits", file.mirrors.limits or (sim and [sim.limits]), size)
-    if sim and not sim.limits[0] <= limits.min() <= limits.max() <= sim.limits[1]:
-        raise InputError(f"mirrors.limits must lie within simulator.limits, {list(sim.limits)}.")
     if shutters and len(shutters.sources) != size:
         raise InputError(f"[shutters] has {len(shutters.sources)} shutters. Give {size}, or none.")
     if file.wiring and not len(file.wiring.inputs) == size == ports:
         raise InputError(f"[wiring] does not fit {size} mirrors and {ports} ports.")
-
-    def settle(given: float | None, simulated: float) -> float:
-        return given if given is not None else simulated if sim else _SETTLE_TIME
-
-    turn = file.mirrors.volts_per_turn
-    each("mirrors.volts_per_turn", turn, size)
-    saturation = file.detectors.saturation or [(sim and sim.settings.saturation) or 0.0]
+    turns = each("mirrors.volts_per_turn", file.mirrors.volts_per_turn, size)
     bench = Bench(
         name=name,
-        description=_describe(file, name, sim),
+        description=description,
         mirrors=MirrorBank(
             mirrors,
-            limits=tuple(limits.T),
-            settle_time=settle(file.mirrors.settle_time, sim.settings.settling_time if sim else 0),
-            max_step=file.mirrors.max_step,
-            step_time=file.mirrors.step_time,
+            limits=tuple(each("mirrors.limits", file.mirrors.limits, size).T),
+            **file.mirrors.model_dump(include={"settle_time", "max_step", "step_time"}),
         ),
         detectors=PhotodiodeBank(
             detectors,
-            gain=each("detectors.gain", file.detectors.gain, ports),
-            dark=each("detectors.dark", file.detectors.dark, ports),
-            saturation=each("detectors.saturation", saturation, ports),
             averages=file.detectors.averages,
+            **{
+                key: each(f"detectors.{key}", getattr(file.detectors, key), ports)
+                for key in ("gain", "dark", "saturation")
+            },
         ),
-        shutters=shutters
-        and ShutterBank(shutters, settle_time=settle(file.shutters.settle_time, 0)),
-        volts_per_turn=(turn if turn[1:] else turn[0]) if turn else sim and sim.volts_per_turn,
-        wiring=file.wiring.model_dump() if file.wiring else sim and sim.wiring,
+        shutters=ShutterBank(shutters, settle_time=file.shutters.settle_time) if shutters else None,
+        volts_per_turn=None if turns is None else (turns if np.ptp(turns) else turns[0]).tolist(),
+        wiring=file.wiring.model_dump() if file.wiring else None,
         hardware_ids=hardware_ids(file),
         sim=sim,
         _cleanup=cleanup,
@@ -139,6 +130,28 @@ def _assemble(file: BenchFile, name: str, behind: SimBench | Drivers, cleanup: E
     for bank in bench.devices.values():
         cleanup.callback(bank.close)
     return bench
+
+
+def _with_simulated_defaults(file: BenchFile, sim: SimBench) -> BenchFile:
+    """The file, with what the owner of this simulated bench would have written in it."""
+    low, high = sim.limits
+    if any(pair[0] < low or pair[1] > high for pair in file.mirrors.limits or ()):
+        raise InputError(f"mirrors.limits must lie within simulator.limits, [{low:g}, {high:g}].")
+    defaults: dict[str, dict[str, Any]] = {
+        "mirrors": {
+            "limits": [low, high],
+            "settle_time": sim.settings.settling_time,
+            "volts_per_turn": sim.volts_per_turn,
+        },
+        "detectors": {"saturation": sim.settings.saturation or 0},
+        "shutters": {"settle_time": 0},
+    }
+    tables = {"wiring": file.wiring or (Wiring(**sim.wiring) if sim.wiring else None)}
+    for key, values in defaults.items():
+        section = getattr(file, key)
+        given = section.model_dump(mode="json", exclude_unset=True)
+        tables[key] = type(section)(**values | given)
+    return file.model_copy(update=tables)
 
 
 def _describe(file: BenchFile, name: str, sim: SimBench | None) -> dict[str, Any]:

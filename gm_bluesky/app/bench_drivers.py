@@ -144,7 +144,7 @@ def _instances(name: str, section: Section, folder: Path, timeout: float) -> lis
         needed = ["read", "describe"] if name == "detectors" else ["read", "describe", "set"]
         if lacking := [method for method in needed if not hasattr(device, method)]:
             raise InputError(f"{name}.class: {section.class_} has no {lacking[0]}() method.")
-    late = []
+    late: list[str] = []
     for device in devices:
         try:
             if hasattr(device, "wait_for_connection"):

@@ -60,9 +60,9 @@ class Section(_Table):
     """A bank. One key says where its hardware is, and some others go only with that key."""
 
     sources: ClassVar[dict[str, tuple[str, ...]]]
-    class_: str | None = Field(None, alias="class")
+    class_: str | None = Field(default=None, alias="class")
     arguments: Annotated[list[dict[str, Any]], BeforeValidator(_listed)] = Field(
-        [{}], min_length=1, max_length=MAX_PORTS
+        default=[{}], min_length=1, max_length=MAX_PORTS
     )
 
     @property
@@ -106,9 +106,9 @@ class Mirrors(Section):
     readback_offset: Numbers | None = None
     tolerance: Positive | None = None
     volts_per_turn: Numbers | None = None
-    settle_time: float | None = Field(None, ge=0, le=600)
+    settle_time: float = Field(default=0.1, ge=0, le=600)
     max_step: NonNegative = 0.0
-    step_time: float = Field(0.01, ge=0, le=600)
+    step_time: float = Field(default=0.01, ge=0, le=600)
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
@@ -133,12 +133,12 @@ class Detectors(Section):
     waveform: Annotated[PVs, Field(max_length=1)] | None = None
     quadem: PVs | None = None
     trigger: PVs | None = None
-    count: int | None = Field(None, ge=1, le=MAX_PORTS)
-    discard: int | None = Field(None, ge=0, le=100)
+    count: int | None = Field(default=None, ge=1, le=MAX_PORTS)
+    discard: int | None = Field(default=None, ge=0, le=100)
     gain: Numbers = [1.0]
     dark: Numbers = [0.0]
-    saturation: Levels | None = None
-    averages: int = Field(1, ge=1, le=10_000)
+    saturation: Levels = [0.0]
+    averages: int = Field(default=1, ge=1, le=10_000)
 
     @model_validator(mode="after")
     def _counted(self) -> Self:
@@ -155,7 +155,7 @@ class Shutters(Section):
     readbacks: PVs | None = None
     open: float = 1.0
     closed: float = 0.0
-    settle_time: float | None = Field(None, ge=0, le=600)
+    settle_time: float = Field(default=0.1, ge=0, le=600)
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
@@ -182,10 +182,10 @@ class Simulator(BenchSettings):
 
 
 class BenchFile(_Table):
-    version: Literal[1]
-    name: str | None = Field(None, min_length=1, max_length=100)
+    version: int = Field(ge=1, le=VERSION)
+    name: str | None = Field(default=None, min_length=1, max_length=100)
     notes: str | None = None
-    timeout: float = Field(5.0, gt=0, le=3600)
+    timeout: float = Field(default=5.0, gt=0, le=3600)
     epics_addresses: str | None = None
     simulator: Simulator | None = None
     mirrors: Mirrors = Field(default_factory=Mirrors)

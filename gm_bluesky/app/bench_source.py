@@ -1,6 +1,7 @@
 """Finds what `--bench` names, and builds a simulated one's physics. Imports no Ophyd."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,10 +18,10 @@ from gm_bluesky.sim import BenchSettings, SimBench
 from gm_bluesky.sim.settings import PRESETS
 from gm_bluesky.sim.twin import twin_settings
 
+Location = str | os.PathLike[str] | None
 
-def load_simulator(
-    path: str | Path | None = None, *, ports: int | None = None, **changes: Any
-) -> SimBench:
+
+def load_simulator(path: Location = None, *, ports: int | None = None, **changes: Any) -> SimBench:
     """Only the physics of a simulated bench, with `changes` to its settings."""
     file, name, folder = find_bench(path, ports, None)
     with blaming(path or name):
@@ -28,7 +29,7 @@ def load_simulator(
 
 
 @contextmanager
-def blaming(source: str | Path) -> Iterator[None]:
+def blaming(source: Location) -> Iterator[None]:
     """Name the file in any error about its content."""
     try:
         yield
@@ -36,9 +37,7 @@ def blaming(source: str | Path) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error.__cause__
 
 
-def find_bench(
-    path: str | Path | None, ports: int | None, seed: int | None
-) -> tuple[BenchFile, str, Path]:
+def find_bench(path: Location, ports: int | None, seed: int | None) -> tuple[BenchFile, str, Path]:
     """The file with `ports` and `seed` put in, the bench's name, and the file's folder."""
     place = Path(path or "standard").expanduser().absolute()
     if path is None or place.suffix.lower() == ".json":
@@ -46,7 +45,7 @@ def find_bench(
         file = parse_bench_file({"version": VERSION, "simulator": simulator}, place.stem)
         name = f"twin-{place.stem}" if path else "standard"
     else:
-        file = read_bench_file(path)
+        file = read_bench_file(os.fspath(path))
         name = file.name or place.stem
     if (simulator_table := file.simulator) is None:
         if seed is not None:

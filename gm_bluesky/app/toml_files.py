@@ -22,6 +22,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HINTS = (
+    ("\ufffd", "If this is the right file, save it as UTF-8."),
     ("[“”‘’]", "Use straight quotes, not curly ones."),
     ("[\u00a0\u200b\u2028\u202f\ufeff]", "Retype the line: it has an invisible character."),
     (r'"[^"]*\\', "Write a Windows path with / or in 'single quotes'."),

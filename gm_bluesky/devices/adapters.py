@@ -82,16 +82,15 @@ class DeviceOutputs(_Adapter, Outputs):
 
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
         self._sent[channels] = values
-        targets = {}
+        targets: dict[int, Floats | float] = {}
         for number in self._concerned(channels):
             own = np.flatnonzero(np.equal(self._owners, number)).tolist()
             target = self.setpoints(own)
             if not np.isfinite(target).all():
                 raise HardwareError(f"{self._devices[number].name} reads NaN. Move all of it.")
             targets[number] = target if self._fields[number][1] else float(target[0])
-        for number, target in targets.items():
             if hasattr(self._devices[number], "check_value"):
-                self._devices[number].check_value(target)
+                self._devices[number].check_value(targets[number])
         statuses = {number: self._devices[number].set(targets[number]) for number in targets}
         try:
             self._finish(statuses, stopped)

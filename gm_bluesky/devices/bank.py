@@ -2,7 +2,7 @@
 
 import time
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from ophyd import Component, Device
 
@@ -53,7 +53,7 @@ class Bank(Device):  # type: ignore[misc]
     units = ""
 
     def __new__(cls, driver: Driver, **_: Any) -> Self:
-        bank: Self = super().__new__(_with_members(cls, len(driver.sources)))
+        bank: Self = super().__new__(_with_members(cast(Any, cls), len(driver.sources)))
         return bank
 
     def __init__(self, driver: Driver, *, name: str) -> None:

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from threading import Event, RLock
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 import ophyd
@@ -18,9 +19,10 @@ from gm_bluesky.devices.drivers import HardwareError
 from gm_bluesky.optics.types import Floats
 
 INVALID = 3  # alarm severity
-LOOK_UP = 0.05  # seconds between looks at the connections during a wait
+_LOOK_UP = 0.05  # seconds between looks at the connections during a wait
 _SEARCH_PERIOD = 1.0
 _POOL = ThreadPoolExecutor(16, thread_name_prefix="gm-get")
+_BY_NAME: "dict[str, tuple[RLock, WeakSet[Channel]]]" = {}
 
 
 class Sample(NamedTuple):
@@ -51,8 +53,11 @@ class Channel:
         self._layer = ophyd.get_cl()
         self._monitor = monitor
         self._watchers: tuple[Callable[[Sample], None], ...] = ()
-        self._lock = RLock()  # libca crashes if a channel is cleared while in use
-        self._open()
+        # pyepics gives all users of a name one channel, and crashes if it is cleared while in use.
+        self._lock, self._namesakes = _BY_NAME.setdefault(name, (RLock(), WeakSet()))
+        self._pv: Any = None
+        with self._lock:
+            self._open()
 
     @property
     def connected(self) -> bool:
@@ -105,13 +110,17 @@ class Channel:
             if self._layer.name == "caproto":
                 self._pv.default_context().broadcaster.search_now()
             else:  # libca has no such call, but searches at once for a new channel
-                self.close()
-                self._open()
+                users = [other for other in self._namesakes if other._layer.name == "pyepics"]
+                for user in users:
+                    user.close()
+                for user in users:
+                    user._open()
 
     def close(self) -> None:
         with self._lock:
             if pv := self._pv:
                 self._pv = None
+                self._namesakes.discard(self)
                 if self._monitor:
                     pv.remove_callback(self._callback)
                     if self._layer.name == "caproto":  # its release leaves the monitor running
@@ -120,10 +129,11 @@ class Channel:
 
     def _open(self) -> None:
         pv = self._layer.get_pv(self.name, auto_monitor=self._monitor)
-        pv._reference_count += 1  # as EpicsSignal does: pyepics shares one PV between its users
+        pv._reference_count += 1  # as EpicsSignal does, for `release_pvs`
         if self._monitor:
             self._callback = pv.add_callback(self._updated, with_ctrlvars=False)
-        self._pv: Any = pv
+        self._pv = pv
+        self._namesakes.add(self)
 
     def _updated(self, **update: Any) -> None:
         for watcher in self._watchers:
@@ -186,7 +196,7 @@ def put_all(
     writes = [(c, c.put(value)) for c, value in zip(channels, values, strict=True)]
     start = time.monotonic()
     for channel, done in writes:
-        while not done.wait(LOOK_UP):
+        while not done.wait(_LOOK_UP):
             if stopped and stopped.is_set():
                 return
             require_connected(channels)

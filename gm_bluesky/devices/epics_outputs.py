@@ -158,12 +158,12 @@ class EpicsOutputs(Outputs):
             )
 
         deadline = time.monotonic() + self._timeout
-        waiting = astray(self._back, channels)
-        if waiting and (changed := astray(self._set, list(waiting))) and not stopped.is_set():
+        if (changed := astray(self._set, channels)) and not stopped.is_set():
             raise HardwareError(
                 f"The IOC refused or clamped a write: {tell(self._set, changed)}. "
                 "Compare the record's drive limits with `limits`, and see the IOC's log."
             )
+        waiting = {} if self._back is self._set else astray(self._back, channels)
         while waiting and not stopped.wait(_POLL):
             if time.monotonic() > deadline:
                 raise HardwareError(

@@ -35,7 +35,7 @@ class Setting(Signal):  # type: ignore[misc]
 
     def check_value(self, value: ArrayLike) -> None:
         if (as_floats(self.name, value, self._shape) < self._least).any():
-            raise InputError(f"{self.name} must be at least {self._least:g}, not {value}.")
+            raise InputError(f"{self.name} must be at least {self._least:g}, not {value!r}.")
 
     def put(self, value: ArrayLike, **kwargs: Any) -> None:
         array = as_floats(self.name, value, self._shape)

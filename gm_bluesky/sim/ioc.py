@@ -5,6 +5,7 @@ docs/simulator.md lists the PVs.
 
 import asyncio
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -95,21 +96,20 @@ class BenchIOC:
 
     def _add_mirror(self, i: int) -> None:
         bench, n = self.bench, i + 1
-        limits, full = np.array(bench.limits), np.abs(bench.limits).max()
+        low, high = bench.limits
+        full = max(-low, high)
 
         def output(kind: type[Analog | Whole], gain: float, **kwargs: Any) -> Analog | Whole:
-            cast = round if kind is Whole else float
+            cast: Callable[[float], float] = round if kind is Whole else float
 
             async def put(value: float) -> None:
                 self._drive(i, self._accept(i, value * gain))
 
-            return kind(
-                get=lambda: cast(self._setpoints[i] / gain),
-                limits=tuple(map(cast, limits / gain)),
-                **{"put": put} | kwargs,
-            )
+            kwargs.setdefault("put", put)
+            limits = cast(low / gain), cast(high / gain)
+            return kind(get=lambda: cast(self._setpoints[i] / gain), limits=limits, **kwargs)
 
-        volts = {"units": "V", "precision": 3}
+        volts: dict[str, Any] = {"units": "V", "precision": 3}
         readback = self._add(f"M{n}:V_RBV", Analog(get=lambda: bench.volts[i], **volts))
         self._add(f"M{n}:V", output(Analog, 1.0, **volts))
         self._add(f"M{n}:Counts", output(Whole, full / _COUNTS))

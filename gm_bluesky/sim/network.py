@@ -60,11 +60,11 @@ class Network:
     def powers(self, phases: Floats, shutters: Floats) -> Floats:
         """The light at each port, with each shutter at 1 (open) or 0."""
         fields = self._launch() * np.sqrt(self.overlap) * np.exp(1j * (phases + self.offsets))
-        return np.abs(self._send(fields * shutters)) ** 2 + self.floor(shutters)
+        return np.asarray(np.abs(self._send(fields * shutters)) ** 2 + self.floor(shutters))
 
     def floor(self, shutters: Floats) -> Floats:
         """The light at each port that does not interfere."""
-        return self._stray @ shutters
+        return np.asarray(self._stray @ shutters)
 
     def matrix(self, *, coherent: bool = True) -> Complexes:
         """Ports x mirrors, as it is now; by default for the light that interferes."""

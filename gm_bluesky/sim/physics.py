@@ -110,7 +110,7 @@ class SimBench:
         light = light * laser
         if settings.photons:
             photon = mean / settings.photons
-            light = photon * self._noise.poisson(np.maximum(light, 0) / photon)
+            light = np.asarray(photon * self._noise.poisson(np.maximum(light, 0) / photon))
         signal = self._gains * light + self._dark + settings.detector_noise * mean * noise[1:]
         self._network.drift(self._drift, 1)
         return np.minimum(signal, settings.saturation) if settings.saturation else signal

@@ -52,29 +52,29 @@ class BenchSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    ports: int = Field(4, ge=2, le=MAX_PORTS)
-    seed: int = Field(0, ge=0)
+    ports: int = Field(default=4, ge=2, le=MAX_PORTS)
+    seed: int = Field(default=0, ge=0)
 
     # Optics
     network: Literal["butterfly", "haar"] = "butterfly"
     matrix: Matrix | None = None
     floor: tuple[float, ...] | None = None
-    splitting_error: float = Field(0.03, ge=0, le=0.5)
+    splitting_error: float = Field(default=0.03, ge=0, le=0.5)
     visibility: tuple[Fraction, Fraction] = (0.95, 0.99)
     phase_errors: Fraction = 1.0
     shuffle: bool = True
     drift: NonNegative = 0.002
-    loss_db: float = Field(0.0, ge=0, le=30)
+    loss_db: float = Field(default=0.0, ge=0, le=30)
     double_pass: bool = False
 
     # Piezos
     limits: tuple[float, float] = (0.0, 75.0)
     volts_per_turn: Positive = 15.0
-    volts_per_turn_error: float = Field(0.15, ge=0, lt=1)
+    volts_per_turn_error: float = Field(default=0.15, ge=0, lt=1)
     volts_per_turn_range: tuple[Positive, Positive] | None = None
-    hysteresis: float = Field(0.10, ge=0, le=0.4)
-    creep: float = Field(0.0, ge=0, le=0.1)
-    settling_time: NonNegative = 0.0
+    hysteresis: float = Field(default=0.10, ge=0, le=0.4)
+    creep: float = Field(default=0.0, ge=0, le=0.1)
+    settling_time: float = Field(default=0.0, ge=0, le=600)
     dac_step: NonNegative = 0.0
     reversed_mirrors: tuple[Number, ...] = ()
     dead_mirrors: tuple[Number, ...] = ()
@@ -84,10 +84,10 @@ class BenchSettings(BaseModel):
     laser_noise: NonNegative = 0.01
     dropouts: tuple[tuple[Number, Number], ...] = ()
     detector_noise: NonNegative = 0.01
-    gain_error: float = Field(0.0, ge=0, lt=1)
+    gain_error: float = Field(default=0.0, ge=0, lt=1)
     dark_offset: float = 0.0
     saturation: Positive | None = None
-    photons: float | None = Field(None, gt=0, le=1e15)
+    photons: float | None = Field(default=None, gt=0, le=1e15)
     dead_detectors: tuple[Number, ...] = ()
 
     # Time

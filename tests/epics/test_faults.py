@@ -92,6 +92,7 @@ def test_the_ioc_is_killed_and_restarted(ioc, write_bench, tmp_path):
         def sweep():
             return phase_sweep([session.detectors], [session.mirrors.m1], 0, 40, 15)
 
+        assert ioc["M1:V"] >= 0  # a second user of the PV must not keep it from coming back
         error, seconds = break_after(session.RE, 5, sweep(), ioc.kill)
         assert "GMSIM:M" in str(error) and seconds < 3 * 2 + 3
         run = session.cat[-1]
