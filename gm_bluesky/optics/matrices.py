@@ -129,9 +129,19 @@ def codebook_matrix(matrix: ArrayLike) -> Complexes:
 def ceilings(matrix: ArrayLike, floor: ArrayLike = 0.0) -> Floats:
     """Each port's best share of all the light, over the phases of inputs of amplitude 1.
 
-    `floor` is light at each port that does not interfere. If the columns are orthogonal the
-    total is constant and the answer exact. Otherwise a port can also gain by dimming the
-    others, so the share is maximised numerically, from several starts on small matrices.
+    `floor` is light at each port that does not interfere.
+    """
+    fields = np.asarray(matrix, complex)
+    light = np.abs(np.exp(1j * best_phases(fields, floor)) @ fields.T) ** 2 + np.asarray(floor)
+    return np.asarray(np.diag(light) / light.sum(axis=1))
+
+
+def best_phases(matrix: ArrayLike, floor: ArrayLike = 0.0) -> Floats:
+    """The input phases (ports x inputs) that give each port its ceiling.
+
+    If the columns are orthogonal the total is constant and the answer exact. Otherwise a port
+    can also gain by dimming the others, so the share is maximised numerically, from several
+    starts on small matrices.
     """
     fields = np.asarray(matrix, complex)
     ports, inputs = fields.shape
@@ -139,7 +149,7 @@ def ceilings(matrix: ArrayLike, floor: ArrayLike = 0.0) -> Floats:
     gram = fields.conj().T @ fields
     total = np.trace(gram).real
     if np.abs(gram - np.diag(np.diag(gram))).max() <= 1e-12 * total:
-        return np.asarray((np.abs(fields).sum(axis=1) ** 2 + stray) / (total + stray.sum()))
+        return -np.angle(fields)
 
     from scipy.optimize import minimize  # slow to import, and most benches never get here
 
@@ -161,4 +171,6 @@ def ceilings(matrix: ArrayLike, floor: ArrayLike = 0.0) -> Floats:
 
     options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 2000}
     best = minimize(cost, guess.ravel(), jac=True, method="L-BFGS-B", options=options)
-    return np.asarray(np.maximum(shares(best.x)[0], shares(guess)[0]).max(axis=0))
+    tried = np.concatenate([best.x.reshape(guess.shape), guess])
+    winners = np.concatenate([shares(best.x)[0], shares(guess)[0]]).argmax(axis=0)
+    return np.asarray(tried[winners, np.arange(ports)])
