@@ -11,3 +11,4 @@ user_groups:
   primary:
     allowed_plans: [":.*"]
     allowed_devices: [":?.*:depth=3"]
+    allowed_functions: [rehearse_items]  # how `gm-bluesky queue` checks a file; it moves nothing

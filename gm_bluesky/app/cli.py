@@ -79,7 +79,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: list[str]) -> int:
     parser = build_parser(argv[0] if argv else None)
-    args = parser.parse_args(argv)
+    args, rest = parser.parse_known_args(argv)
+    if "arguments" in args and not any(word.startswith("--") for word in rest):
+        args.arguments += rest  # argparse ends a list of positionals at the first option
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if args.version:
         print(f"gm-bluesky {gm_bluesky.__version__}")
         return 0

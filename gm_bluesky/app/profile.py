@@ -47,24 +47,23 @@ def open_namespace(bench: Location, catalog: Location, ports: int | None) -> dic
     from IPython.core.getipython import get_ipython
 
     queued = is_re_worker_active()
-    session = start_session(bench, catalog, ports=ports, queued=queued)
+    shell = None if queued else get_ipython()
+    watched = shell is not None
+    session = start_session(
+        bench, catalog, ports=ports, progress=watched, live=watched, queued=queued
+    )
     if queued:
         # A worker is a multiprocessing child, which leaves without running `atexit`.
         multiprocessing.util.Finalize(None, session.close, exitpriority=100)
     else:
         atexit.register(session.close)
-        if shell := get_ipython():
-            equip_ipython(shell, session)
+    if watched:
+        equip_ipython(shell, session)
     return session.namespace()
 
 
 def equip_ipython(shell: Any, session: Session) -> None:
-    """Give an IPython session its progress bars, live plots, readable results and banner."""
-    from gm_bluesky.views.live import LiveViews
-    from gm_bluesky.views.progress import Progress
-
-    session.RE.subscribe(Progress())
-    session.RE.subscribe(LiveViews())
+    """Give an IPython session readable results, tables for stock plans, and a banner."""
     session.RE.subscribe(RunRouter([_stock_table]))
     shell.display_formatter.formatters["text/plain"].for_type(RunEngineResult, _show_result)
     low, high = session.mirrors.m1.limits

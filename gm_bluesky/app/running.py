@@ -19,10 +19,28 @@ from gm_bluesky.errors import GreenMachineError
 _Value = TypeVar("_Value")
 
 
-def open_session(args: argparse.Namespace) -> Session:
-    """Start the session that the options of `options.add_run_options` describe."""
+@contextmanager
+def open_session(args: argparse.Namespace, *, live: bool = False) -> Iterator[Session]:
+    """Hold the session that ``--bench``, ``--ports``, ``--catalog`` and ``--md`` describe."""
     md = parse_md(args.md)
-    return start_session(args.bench, args.catalog, ports=args.ports, md=md, progress=True)
+    session = start_session(
+        args.bench, args.catalog, ports=args.ports, md=md, progress=True, live=live
+    )
+    try:
+        yield session
+    finally:
+        _close(session)
+
+
+def _close(session: Session) -> None:
+    """Close a session. That takes seconds, so a terminal is told why."""
+    text = "Updating the catalog..." if sys.stderr.isatty() else ""
+    try:
+        sys.stdout.flush()
+        print(text, end="\r" if text else "", file=sys.stderr, flush=True)
+    finally:
+        session.close()
+        print(" " * len(text), end="\r" if text else "", file=sys.stderr, flush=True)
 
 
 def run_plan(session: Session, plan: MsgGenerator[_Value]) -> tuple[_Value, str]:

@@ -1,5 +1,6 @@
 """One bench, one RunEngine and one catalog, wired together for every way in."""
 
+import logging
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -17,12 +18,16 @@ from gm_bluesky.app.lock import BenchLock
 from gm_bluesky.app.metadata import check_metadata
 from gm_bluesky.app.session_plans import bind_plans
 from gm_bluesky.catalog import Recorder
+from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.errors import InputError
 
 __all__ = ["Session", "start_session"]
 
 _STOCK_PLANS = (bp.count, bp.scan, bp.rel_scan, bp.list_scan, bp.grid_scan)
 _STOCK_STUBS = (bps.mv, bps.mvr, bps.sleep)
+
+# The RunEngine logs a traceback for each abort, and for each error that it goes on to raise.
+logging.getLogger("bluesky").addFilter(lambda record: record.msg != "Run aborted")
 
 Location = str | os.PathLike[str] | None
 
@@ -60,7 +65,7 @@ class Session:
             call_returns_result=not queued,
         )
         self.RE.subscribe(self._recorder)
-        plans = bind_plans(bench, lambda: self.cat)
+        plans = bind_plans(bench, lambda: open_listing(self._recorder.location))
         if queued:
             from gm_bluesky.app.queue.plans import LIGHT_PATIENCE, for_queue
 

@@ -21,10 +21,9 @@ def run(args: argparse.Namespace) -> int:
     from IPython.terminal.ipapp import TerminalIPythonApp
 
     from gm_bluesky.app.profile import equip_ipython
-    from gm_bluesky.app.session import start_session
+    from gm_bluesky.app.running import open_session
 
-    md = options.parse_md(args.md)
-    with start_session(args.bench, args.catalog, ports=args.ports, md=md) as session:
+    with open_session(args, live=True) as session:
 
         class Shell(TerminalIPythonApp):
             def init_code(self) -> None:

@@ -237,8 +237,8 @@ def _status(folder: QueueFolder) -> dict[str, Any]:
 
 
 def _argument(text: str) -> Any:
-    """As `parse_value`, but 0.50 and 1e-3 are numbers, and [a, b] needs no quotes."""
-    value = parse_value(text)
+    """As `parse_value`, but also reads 0.50, 1e-3, True, None, and [a, b] without quotes."""
+    value = parse_value({"True": "true", "False": "false", "None": "null"}.get(text, text))
     if value != text:
         return value
     if re.fullmatch(r"[-+]?(\d+\.\d*|\.\d+|\d+(\.\d*)?e[-+]\d\d?)", text):
@@ -252,7 +252,8 @@ def _line(outcome: Outcome) -> str:
     when = f"{datetime.fromtimestamp(outcome.started):%b %d %H:%M:%S}" if outcome.started else ""
     took = "" if outcome.seconds is None else f"{outcome.seconds:.0f} s"
     shown = {key: value for key, value in outcome.kwargs.items() if value != [key]}
-    words = [outcome.plan, *(f"{key}={_typed(value)}" for key, value in shown.items())]
+    words = [outcome.plan, *map(_typed, outcome.args)]
+    words += [f"{key}={_typed(value)}" for key, value in shown.items()]
     words += [f"(attempt {outcome.attempt})"] if outcome.attempt > 1 else []
     line = f"{outcome.status:<11}  {when:<15} {took:>7}  {_runs(outcome.uids):<12}  "
     reasons = (f"\n{'':13}{printable(part)}" for part in outcome.message.splitlines())

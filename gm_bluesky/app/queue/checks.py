@@ -6,9 +6,12 @@ from typing import Any
 
 from bluesky_queueserver import validate_plan
 
+from gm_bluesky.app.lock import user_name
 from gm_bluesky.app.metadata import check_metadata
 from gm_bluesky.app.queue.client import USER_GROUP, Client
+from gm_bluesky.app.queue.folder import QueueError
 from gm_bluesky.app.queue.items import Item
+from gm_bluesky.app.queue.processes import wait_until
 from gm_bluesky.app.toml_files import suggest
 from gm_bluesky.errors import InputError
 
@@ -21,15 +24,43 @@ def prepare(client: Client, items: Sequence[Item], source: str = "") -> list[Ite
     plans = client("plans_allowed", user_group=USER_GROUP)["plans_allowed"]
     devices = client("devices_allowed", user_group=USER_GROUP)["devices_allowed"]
     names = set(_dotted_names(devices))
-    prepared, problems = [], []
+    prepared, problems = {}, {}
     for number, item in enumerate(items, start=1):
         try:
-            prepared.append(_prepare(item, plans, names))
+            prepared[number] = _prepare(item, plans, names)
         except InputError as error:
-            problems.append(f"{source}, item {number}: {error}" if source else str(error))
-    if problems:
-        raise InputError("\n".join([*problems, "Nothing was queued."]))
-    return prepared
+            problems[number] = str(error)
+    problems |= zip(prepared, _rehearse(client, prepared.values()), strict=True)
+    lines = [
+        f"{source}, item {number}: {problem}" if source else problem
+        for number, problem in sorted(problems.items())
+        if problem
+    ]
+    if lines:
+        raise InputError("\n".join([*lines, "Nothing was queued."]))
+    return list(prepared.values())
+
+
+def _request(item: Item) -> dict[str, Any]:
+    return {"name": item.plan, "args": item.args, "kwargs": item.kwargs}
+
+
+def _rehearse(client: Client, items: Iterable[Item]) -> list[str]:
+    """Have the worker run `rehearsal.rehearse`, beside whatever plan is running."""
+    call = {"item_type": "function", "name": "rehearse_items", "args": [list(map(_request, items))]}
+    task = client(
+        "function_execute",
+        item=call,
+        run_in_background=True,
+        user=user_name(),
+        user_group=USER_GROUP,
+    )["task_uid"]
+    if not wait_until(lambda: client("task_result", task_uid=task)["status"] != "running", 300):
+        raise QueueError("The worker took too long to check the items. Nothing was queued.")
+    result = client("task_result", task_uid=task)["result"]
+    if not result.get("success"):
+        raise QueueError(f"The worker could not check the items. {result.get('msg', '')}")
+    return list(result["return_value"])
 
 
 def _prepare(item: Item, plans: Mapping[str, Any], devices: set[str]) -> Item:
@@ -45,24 +76,26 @@ def _prepare(item: Item, plans: Mapping[str, Any], devices: set[str]) -> Item:
         if name not in parameters and "VAR_KEYWORD" not in kinds.values():
             raise InputError(f"{item.plan} has no parameter {name!r}. {_suggest(name, kinds)}")
         if parameters.get(name, {}).get("convert_device_names"):
-            _check_devices(value, devices)
+            _check_devices(name, value, devices)
     if "VAR_POSITIONAL" in kinds.values():  # as in `scan` and `mv`: devices among numbers
-        _check_devices(item.args[len(positional) :], devices)
-    item = item.model_copy(update={"kwargs": banks | item.kwargs, "md": check_metadata(item.md)})
-    request = {"name": item.plan, "args": item.args, "kwargs": item.kwargs}
-    valid, message = validate_plan(request, allowed_plans=plans, allowed_devices={})
+        _check_devices("args", item.args[len(positional) :], devices)
+    kwargs: dict[str, Any] = {**banks, **item.kwargs}
+    if isinstance(kwargs.get("md"), dict):
+        kwargs["md"] = check_metadata(kwargs["md"])
+    item = item.model_copy(update={"kwargs": kwargs, "md": check_metadata(item.md)})
+    valid, message = validate_plan(_request(item), allowed_plans=plans, allowed_devices={})
     if not valid:
-        raise InputError(f"{item.plan}: {_shorten(message, parameters)}")
+        raise InputError(f"{item.plan}: {_shorten(message, parameters, given)}")
     return item
 
 
-def _check_devices(value: Any, devices: set[str]) -> None:
+def _check_devices(name: str, value: Any, devices: set[str]) -> None:
     """The manager lets unknown names pass, to fail when their turn comes."""
     if isinstance(value, list):
         for member in value:
-            _check_devices(member, devices)
+            _check_devices(name, member, devices)
     elif isinstance(value, str) and value not in devices:
-        raise InputError(f"The bench has no device {value!r}. {_suggest(value, devices)}")
+        raise InputError(f"{name}: the bench has no device {value!r}. {_suggest(value, devices)}")
 
 
 def _dotted_names(devices: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -78,12 +111,12 @@ def _suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from {', '.join(sorted(name for name in choices if '.' not in name))}."
 
 
-def _shorten(message: str, parameters: Mapping[str, Any]) -> str:
+def _shorten(message: str, parameters: Mapping[str, Any], given: Mapping[str, Any]) -> str:
     """Keep the cause from the manager's message, which goes on for many lines."""
     cause = message.removeprefix("Plan validation failed: ").partition("\nPlan: ")[0]
     # pydantic's report, or the manager's own on a value that pydantic would have converted
     named = re.search(r"for Model\n(\w+)|Incorrect parameter type: key='(\w+)'", cause)
-    if named and (name := named[1] or named[2]) in parameters:
+    if named and (name := named[1] or named[2]) in given and name in parameters:
         about = " ".join(parameters[name].get("description", "").split())
-        return f"the value of {name!r} is of the wrong kind. {about}".rstrip()
+        return f"{name} cannot be {given[name]!r:.60}. {about}".rstrip()
     return re.sub(r".*key='(\w+)', value='.*': Value", r"\1 =", cause, flags=re.DOTALL) + "."

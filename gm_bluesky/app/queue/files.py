@@ -30,6 +30,8 @@ def read_queue_file(path: str, md: Mapping[str, Any] | None = None) -> list[Item
             f"{path} has version {version}, and this release reads up to {FORMAT}. "
             "Upgrade gm-bluesky."
         )
+    if isinstance(content.get("item"), dict):
+        raise InputError(f"{path}: begin each item with [[item]], in double brackets.")
     try:
         file = QueueFile.model_validate(content)
     except ValidationError as error:

@@ -86,6 +86,7 @@ class Outcome:
     """An item as it is shown to the user."""
 
     plan: str
+    args: Sequence[Any]
     kwargs: Mapping[str, Any]
     # waiting, running, completed, failed, interrupted, aborted, stopped, halted or not run
     status: str
@@ -110,6 +111,7 @@ class Outcome:
             status, message, seconds = "interrupted", "The queue crashed during this item.", None
         return cls(
             plan=stored["name"],
+            args=stored.get("args", []),
             kwargs=stored.get("kwargs", {}),
             status=status,
             number=ticket.number if ticket else None,

@@ -88,9 +88,7 @@ class Manager:
     def close_environment(self) -> None:
         """Let the worker of an idle manager close its session."""
         if self.client.attempt("environment_close"):
-            processes.wait_until(
-                lambda: not self._impatient.status().get("worker_environment_exists"), 30
-            )
+            processes.wait_until(self._worker_gone, 60)  # it has the last runs to store
 
     def kill(self) -> None:
         """End the watchdog, the manager and the worker, whichever are left."""

@@ -55,6 +55,7 @@ def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
             "annotation": "str",
             "description": "The import path of a gest-api generator class, as package.module:Name.",
         },
+        "constraints": {"annotation": "list[__CALLABLE__]"},
         "method": {"annotation": "Method", "enums": {"Method": ["fit", "gbnm", "systematic"]}},
         "limits": {"annotation": "list[float | list[float]] | None", **volts},
         "volts_per_turn": {"annotation": "float | list[float] | None"},

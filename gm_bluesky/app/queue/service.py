@@ -11,6 +11,7 @@ from gm_bluesky.app.queue import processes
 from gm_bluesky.app.queue.client import Client, NoAnswerError
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, Settings, State, open_private
 from gm_bluesky.app.queue.items import Stored
+from gm_bluesky.app.queue.store import valkey_binary
 
 READY_TIMEOUT = 700.0  # seconds; the supervisor's own limits come first
 STOP_TIMEOUT = 120.0
@@ -120,6 +121,8 @@ def _launch(folder: QueueFolder, asked: Settings) -> None:
         # Items that were queued for one bench must not run on the default one by oversight.
         kept = state.settings.model_copy(update={"ports": None} if asked.bench else {})
         settings = kept.model_copy(update=asked.model_dump(exclude_none=True))
+    if not settings.redis:
+        valkey_binary()
     folder.stop_request.unlink(missing_ok=True)
     folder.pause_request.unlink(missing_ok=True)
     folder.write_state(state.model_copy(update={"phase": "stopped", "error": "", "processes": {}}))

@@ -20,8 +20,9 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
                 file.write(f"{item} {start['uid']}\n")
 
     note()
-    try:
+    try:  # imported here, so that a failure is noted too
         from gm_bluesky.app.profile import open_namespace
+        from gm_bluesky.app.queue.rehearsal import rehearse
 
         namespace = open_namespace(bench, catalog, ports)
     except Exception as error:
@@ -30,4 +31,4 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
         raise
     namespace["RE"].subscribe(note_run, "start")
     note(bench=namespace["bench"].name)
-    return namespace
+    return namespace | {"rehearse_items": lambda items: rehearse(namespace["session"], items)}

@@ -1,0 +1,54 @@
+"""Lets a plan check its own arguments in the worker, hours before its turn.
+
+Each of the package's plans checks them before it yields its first message. That message goes to
+no RunEngine here, so nothing moves.
+"""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from gm_bluesky.app.session import Session
+from gm_bluesky.errors import GreenMachineError
+from gm_bluesky.optics.codebook import Codebook
+
+
+def rehearse(session: Session, requests: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return what is wrong with each item, or an empty string."""
+    return [_objection(session, **request) for request in requests]
+
+
+def _objection(session: Session, name: str, args: list[Any], kwargs: dict[str, Any]) -> str:
+    plan = getattr(session.plans, name, None)
+    if plan is None:  # a stock plan, which might not wait for a RunEngine to act
+        return ""
+    given = inspect.signature(plan).bind(*args, **kwargs).arguments
+    given.pop("constraints", None)  # names that only the worker can look up
+    try:
+        for role in given.keys() & {"detectors", "mirrors", "shutters"}:
+            names = given[role] if isinstance(given[role], list) else [given[role]]
+            given[role] = [attrgetter(name)(session) for name in names]
+    except AttributeError:  # a device that was added to the worker later
+        return ""
+    for role in given.keys() & {"codebook", "previous"}:
+        if given[role] in ("latest", "last") or isinstance(given[role], int):
+            given[role] = _stand_in(given.get("detectors", [session.detectors]), given["mirrors"])
+    try:
+        with closing(plan(**given)) as messages:
+            next(messages)
+    except GreenMachineError as error:
+        return str(error)
+    return ""
+
+
+def _stand_in(detectors: list[Any], mirrors: list[Any]) -> Codebook | None:
+    """A codebook of the right size, for one that an earlier item may have yet to learn."""
+    ports = sum(getattr(detector, "size", 1) for detector in detectors)
+    lows = [np.atleast_1d(getattr(mirror, "limits", (0, 0))[0]) for mirror in mirrors]
+    if not (ports and lows):
+        return None
+    return Codebook(np.tile(np.concatenate(lows), (ports, 1)), np.ones(ports))
