@@ -57,7 +57,7 @@ def repeat_paper(catalog: Location, seed: int = 0, *, quick: bool = False) -> Pa
         low, high = mirrors.m1.limits
         middle, turn = (low + high) / 2, float(np.mean(abs(codebook.volts_per_turn[:2])))
         maps = []
-        for turns, num in ((4, 21 if quick else 49), (1, 9 if quick else 25)):
+        for turns, num in ((4, 21 if quick else 41), (1, 9 if quick else 21)):
             run_plan(session, plans.apply_codeword([mirrors], codebook, 1))
             reach = min(turns * turn, high - low) / 2
             plan = plans.error_space_map(

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import stdtrit
+from threadpoolctl import threadpool_limits
 
 from gm_bluesky.optics.types import Bools, Floats
 
@@ -64,13 +65,15 @@ def shapes(position: Floats, back: Bools) -> Floats:
 
 def solve(position: Floats, back: Bools, powers: Floats) -> Solution | None:
     """Fit a sweep, or return None if nothing in it stands out of the noise as a fringe."""
-    guess = _search(position[~back], powers[~back])
-    if guess is None:
-        return None
-    if back.any():
-        outward = _refine(position[~back], back[~back], powers[~back], guess)
-        guess = _open_loop(position, back, powers, outward)
-    return _refine(position, back, powers, guess)
+    # On matrices this small, BLAS threads cost tens of times more than they save on a busy machine.
+    with threadpool_limits(1, "blas"):
+        guess = _search(position[~back], powers[~back])
+        if guess is None:
+            return None
+        if back.any():
+            outward = _refine(position[~back], back[~back], powers[~back], guess)
+            guess = _open_loop(position, back, powers, outward)
+        return _refine(position, back, powers, guess)
 
 
 def _waves(theta: Floats) -> Floats:

@@ -13,7 +13,7 @@ from gm_bluesky.optics.types import TURN, Bools, Floats
 __all__ = ["FringeFit", "fit_fringes", "pair_contrast"]
 
 MIN_POINTS = 8
-_POOR_RESIDUAL = 0.25
+_POOR_RESIDUAL = 0.35
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +56,7 @@ class FringeFit:
             return ""
         return (
             f"The fit is poor: it leaves {100 * self.residual:.0f} % of the fringes. Look for "
-            "noise, saturation, too few points, or mirrors of different periods swept together."
+            "noise, drift, saturation, too few points, or unlike mirrors swept together."
         )
 
     def predict(self, volts: ArrayLike, *, back: bool = False) -> Floats:

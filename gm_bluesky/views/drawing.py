@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from gm_bluesky.errors import InputError
@@ -103,6 +104,9 @@ def side_legend(ax: Axes) -> None:
     """A legend beside the axes, where it hides no data."""
     if ax.get_legend_handles_labels()[0]:
         legend = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+        for handle in legend.legend_handles:
+            if isinstance(handle, Line2D):  # too thin a sample does not show its colour
+                handle.set(markersize=5, linewidth=max(handle.get_linewidth(), 1.2))
         for text in legend.get_texts():
             text.set_parse_math(False)
 

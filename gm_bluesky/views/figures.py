@@ -21,11 +21,18 @@ from gm_bluesky.views.scans import (
     plot_readings,
     plot_visibility,
 )
-from gm_bluesky.views.searches import plot_best_start, plot_corrections, plot_hold, plot_search
+from gm_bluesky.views.searches import (
+    plot_all_starts,
+    plot_best_start,
+    plot_corrections,
+    plot_hold,
+    plot_search,
+)
 from gm_bluesky.views.sheets import plot_run
 from gm_bluesky.views.systematic import plot_systematic
 
 __all__ = [
+    "plot_all_starts",
     "plot_best_start",
     "plot_corrections",
     "plot_crosstalk",

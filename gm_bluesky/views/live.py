@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from event_model import unpack_event_page
@@ -23,7 +24,7 @@ logger = logging.getLogger(__name__)
 _VIEWS = ("sweep", "map", "search", "hold")
 _KEPT = 20_000  # readings; a longer run scrolls
 _FIRST_FRAME = 1.0  # seconds; a shorter run is drawn once, when it is over
-_REST = 9  # after a frame, the plan has this many times the frame's cost to itself
+_REST = 7  # after a frame, the plan has this many times the frame's cost to itself
 _QUIET = 0.1  # seconds after a run's end in which no other run began
 
 
@@ -36,6 +37,7 @@ class _Feed:
     events: deque[Mapping[str, Any]] = field(default_factory=lambda: deque(maxlen=_KEPT))
     stop: Mapping[str, Any] | None = None
     fresh: bool = False
+    shown: bool = False
     failed: bool = False
 
     def record(self) -> RunRecord:
@@ -51,8 +53,8 @@ class LiveViews:
     """A RunEngine callback that shows the view that each run's plan chose.
 
     It draws in Qt windows or in a Jupyter notebook, and does nothing where there is neither.
-    Create it in the main thread. The RunEngine's thread only stores the readings; drawing gets a
-    tenth of the time at most, and an error in it is logged and ends only that view.
+    Create it in the main thread. The RunEngine's thread only stores the readings; drawing gets an
+    eighth of the time at most, and an error in it is logged and ends only that view.
 
     Args:
         figure: Draw each run on this figure when it ends, instead of on a screen.
@@ -66,8 +68,9 @@ class LiveViews:
         self._ended: float | None = 0.0  # when the last run ended; None during one
         self._screen: Screen | None = None
         try:
-            if figure is None:
-                self._screen = find_screen(self._tick, self.flush)
+            if figure is None and (screen := find_screen(self._tick, self.flush)):
+                import_module("gm_bluesky.views.sheets")  # now, and not in a plan's time
+                self._screen = screen
         except Exception as error:
             logger.warning("There will be no live plots: %s", error)
 
@@ -131,9 +134,10 @@ class LiveViews:
                 return
             if self._figure is not None:
                 draw_live(record, self._figure)
-            elif self._screen is not None:
+            elif self._screen is not None and (self._screen.is_open(view) or not feed.shown):
                 draw_live(record, self._screen.figure(view))
                 self._screen.show(view)
+                feed.shown = True
         except Exception as error:
             feed.failed = True
             logger.warning("The live view has stopped; the run goes on. %r", error)

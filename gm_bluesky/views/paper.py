@@ -56,7 +56,7 @@ def paper_panels(runs: PaperRuns) -> dict[str, Panel]:
             row[0].text(-1.7, 0, name, rotation=90, ha="center", va="center", weight="bold")
 
     def maps(figure: FigureBase) -> None:
-        titles = ("Four turns each way", "One turn")
+        titles = ("Four turns across", "One turn")
         for run, ax, title in zip(runs.maps, figure.subplots(1, 2), titles, strict=True):
             plot_error_space(run, ax).set_title(title, fontsize="medium")
 
@@ -95,7 +95,8 @@ def paper_report(runs: PaperRuns) -> str:
         [
             "The paper measured 93.7 to 96.0 % on a real bench. The simulator has the paper's "
             "couplers and visibilities, but its piezos, drift and noise are assumed, so a higher "
-            "share here does not mean a better method.",
+            "share here does not mean a better method. Each search here also ends by refining its "
+            "best point, which the paper did not do.",
             *runs.doubts,
         ],
     )

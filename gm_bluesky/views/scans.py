@@ -23,7 +23,7 @@ from gm_bluesky.views.drawing import (
     whole_ticks,
 )
 
-_POWER = "Power (detector units)"
+POWER = "Power (detector units)"
 _FRINGES_SHOWN = 4
 
 
@@ -35,17 +35,21 @@ def sweep_fit(record: RunRecord) -> FringeFit | None:
         return None
 
 
+def fringe_ports(record: RunRecord, port: int | None) -> list[int]:
+    """The port asked for, or else the few that swing most."""
+    swing = _sweep(record)[1].std(axis=0)
+    if port is not None:
+        return [check_port(port, range(1, len(swing) + 1))]
+    return sorted(int(index) + 1 for index in np.argsort(-swing)[:_FRINGES_SHOWN])
+
+
 def plot_fringes(
     run: Run, ax: Axes | None = None, *, port: int | None = None, fit: bool = True
 ) -> Axes:
     """A sweep's readings and their fit, at `port` or at the four ports that swing most."""
     record = as_record(run)
     volts, powers = _sweep(record)
-    count = powers.shape[1]
-    if port is None:
-        ports = np.sort(np.argsort(-powers.std(axis=0))[:_FRINGES_SHOWN]) + 1
-    else:
-        ports = np.array([check_port(port, range(1, count + 1))])
+    count, ports = powers.shape[1], fringe_ports(record, port)
     title = (
         "Fringes" if port or len(ports) == count else f"Fringes at {len(ports)} of {count} ports"
     )
@@ -55,14 +59,14 @@ def plot_fringes(
         title += "" if result.hysteresis is None else f", {result.hysteresis:z.1%} hysteresis"
     elif fit:
         title += ": none found"
-    ax = frame(ax, title.replace("%", " %"), "Mirror voltage (V)", _POWER)
+    ax = frame(ax, title.replace("%", " %"), "Mirror voltage (V)", POWER)
 
     far = abs(volts - volts[0]).argmax() + 1
     ways = [(slice(far), False), (slice(far, None), True)][: 1 + (far < len(volts))]
     for rank, number in enumerate(ports, 1):
         ink, label = colour(number if count <= len(COLOURS) else rank), f"Port {number}"
         if result is not None:
-            label += f", V = {100 * result.visibility[number - 1]:.1f} %"
+            label += f"\nvisibility {100 * result.visibility[number - 1]:.1f} %"
         for rows, back in ways:
             line: Style = {"color": ink, "ls": "--" if back else "-", "lw": 0.8 if back else 1.3}
             dots: Style = {"marker": "o", "ms": 3, "mew": 0.6, "mfc": "white" if back else ink}
@@ -122,7 +126,7 @@ def plot_visibility(run: Run, ax: Axes | None = None) -> Axes:
 def plot_dark(run: Run, ax: Axes | None = None) -> Axes:
     """Each detector's reading with the shutters closed, and its noise."""
     powers = readings_of(as_record(run), "dark")["gm_powers"]
-    ax = frame(ax, "Dark levels, with the standard deviation of a reading", "Detector", _POWER)
+    ax = frame(ax, "Dark levels, with the standard deviation of a reading", "Detector", POWER)
     ports = np.arange(1, powers.shape[1] + 1)
     ax.axhline(0, color=GREY, lw=0.8)
     ax.errorbar(ports, powers.mean(axis=0), powers.std(axis=0), fmt="o", ms=4, lw=1, c=COLOURS[0])
@@ -168,7 +172,9 @@ def detector_columns(record: RunRecord) -> dict[str, Floats]:
             columns[key] = values
         elif values.dtype.kind in "fiu" and values.ndim == 2:
             columns |= {f"{key} {number}": row for number, row in enumerate(values.T, 1)}
-    return columns
+    # A bank gives its channels both as an array and by name.
+    unique = {values.tobytes(): name for name, values in columns.items()}
+    return {name: columns[name] for name in unique.values()}
 
 
 def _sweep(record: RunRecord) -> tuple[Floats, Floats]:

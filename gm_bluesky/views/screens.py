@@ -43,6 +43,9 @@ class Screen(Protocol):
     def figure(self, name: str) -> "Figure":
         """The figure for a kind of view."""
 
+    def is_open(self, name: str) -> bool:
+        """Whether that figure is on the screen."""
+
     def show(self, name: str) -> None:
         """Render that figure now."""
 
@@ -129,6 +132,7 @@ class Windows:
         from matplotlib.backends.backend_qt import TimerQT
 
         self._figures: dict[str, Figure] = {}
+        self._qt = import_module("matplotlib.backends.qt_compat").QtCore.Qt
         self._timer = TimerQT(interval=int(1000 * TICK))  # type: ignore[no-untyped-call]
         self._timer.add_callback(tick)
         self._timer.start()
@@ -137,20 +141,22 @@ class Windows:
         import matplotlib
         import matplotlib.pyplot as plt
 
-        manager = self._figures[name].canvas.manager if name in self._figures else None
-        if manager is None or not plt.fignum_exists(manager.num):
+        if not self.is_open(name):
             current = plt.gcf() if plt.get_fignums() else None
             # The window must not take the keyboard from the terminal, where Ctrl-C pauses.
             with matplotlib.rc_context({"figure.raise_window": False}), plt.ioff():
-                figure = self._figures[name] = plt.figure(figsize=SIZE, layout="constrained")
-                window: Any = figure.canvas.manager
-                window.set_window_title(f"gm-bluesky: {name}")
-                qt: Any = sys.modules["matplotlib.backends.qt_compat"].QtCore.Qt
-                window.window.setAttribute(qt.WidgetAttribute.WA_ShowWithoutActivating)
-                window.show()
+                self._figures[name] = plt.figure(figsize=SIZE)
+                manager: Any = self._figures[name].canvas.manager
+                manager.set_window_title(f"gm-bluesky: {name}")
+                manager.window.setAttribute(self._qt.WidgetAttribute.WA_ShowWithoutActivating)
+                manager.canvas.mpl_connect("close_event", lambda _: self._figures.pop(name, None))
+                manager.show()
             if current is not None:
                 plt.figure(current)
         return self._figures[name]
+
+    def is_open(self, name: str) -> bool:
+        return name in self._figures
 
     def show(self, name: str) -> None:
         self._figures[name].canvas.draw()
@@ -178,8 +184,11 @@ class Notebook:
         from matplotlib.figure import Figure
 
         if name not in self._figures:
-            self._figures[name] = Figure(SIZE, layout="constrained")
+            self._figures[name] = Figure(SIZE)
         return self._figures[name]
+
+    def is_open(self, name: str) -> bool:
+        return True
 
     def show(self, name: str) -> None:
         from IPython.display import Image, display

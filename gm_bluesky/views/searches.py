@@ -39,7 +39,7 @@ def plot_search(run: Run, ax: Axes | None = None, *, port: int | None = None) ->
     """A search or a calibration, reading by reading, with its restarts marked.
 
     With `port`, or where only one port was sought, it shows every port's share during that
-    search, as the paper does. Otherwise it shows the share of the port being sought.
+    search. Otherwise it shows the share of the port being sought.
     """
     readings = readings_of(record := as_record(run), "search")
     sought = [int(number) for number in np.unique(readings["gm_port"]) if number]
@@ -49,31 +49,38 @@ def plot_search(run: Run, ax: Axes | None = None, *, port: int | None = None) ->
         ax = frame(ax, "Share of the port being sought", "Reading", SHARE)
         _sought_shares(ax, readings, sought)
     else:
-        port = check_port(port, sought)
-        readings = select(readings, readings["gm_port"] == port)
-        ax = frame(ax, f"Port {port}: every reading", "Reading", SHARE)
+        readings = select(readings, readings["gm_port"] == check_port(port, sought))
+        ax = frame(ax, f"Search for port {port}", "Reading", SHARE)
+        if len(sought) > 1:  # the other ports' readings lie in between
+            readings["seq_num"] = np.arange(1, len(readings["time"]) + 1)
+            ax.set_xlabel(f"Reading for port {port}")
         _all_shares(ax, readings["seq_num"], readings["gm_shares"], port, lw=0.6)
-    descents = select(readings, readings["gm_stage"] == "search")
-    restarts = (np.diff(descents["gm_start"]) != 0) & (np.diff(descents["gm_port"]) == 0)
-    _mark(ax, descents["seq_num"][1:][restarts] - 0.5, "Restart")
+    _mark_restarts(ax, select(readings, readings["gm_stage"] == "search"))
+    if len(polish := readings["seq_num"][readings["gm_stage"] == "refine"]):
+        ax.axvspan(polish[0] - 0.5, polish[-1] + 0.5, color="#f0f0f0", zorder=0, label="Refining")
+    return _finish_shares(ax)
+
+
+def plot_all_starts(run: Run, ax: Axes | None = None, *, port: int | None = None) -> Axes:
+    """The paper's evolution of GBNM: every port's share through all the starts for one port."""
+    port, _, descents = _gbnm(run, port)
+    descents["seq_num"] = np.arange(1, len(descents["time"]) + 1)
+    ax = frame(ax, f"Port {port}: all starts", "Reading", SHARE)
+    _all_shares(ax, descents["seq_num"], descents["gm_shares"], port, lw=0.5)
+    _mark_restarts(ax, descents)
     return _finish_shares(ax)
 
 
 def plot_best_start(run: Run, ax: Axes | None = None, *, port: int | None = None) -> Axes:
     """The GBNM start that did best: all shares at its best point so far, by iteration."""
-    record = as_record(run)
-    if not (ports := gbnm_ports(record)):
-        raise InputError("This run has no GBNM search. Use gbnm_search, or method='gbnm'.")
-    port = check_port(ports[0] if port is None else port, ports)
-    readings = select(record.readings, record.readings["gm_port"] == port)
-    descents = select(readings, readings["gm_stage"] == "search")
-    start = descents["gm_start"][_winner(readings, descents, port)]
+    port, finalists, descents = _gbnm(run, port)
+    start = descents["gm_start"][_winner(finalists, descents, port)]
     descent = select(descents, descents["gm_start"] == start)
     shares, iterations = descent["gm_shares"], descent["gm_iteration"]
     own = shares[:, port - 1]
     leaders = np.maximum.accumulate(np.arange(len(own)) * (own >= np.maximum.accumulate(own)))
     last = np.flatnonzero(np.diff(iterations, append=-1))
-    ax = frame(ax, f"Port {port}: the best start (number {start})", "Iteration", SHARE)
+    ax = frame(ax, f"Port {port}: start {start}, the best", "Iteration", SHARE)
     _all_shares(ax, iterations[last], shares[leaders[last]], port, lw=1.2)
     ax.plot(iterations, 100 * own, ".", ms=2.5, color=GREY, zorder=1, label="Points tried")
     return _finish_shares(ax)
@@ -113,9 +120,24 @@ def plot_corrections(run: Run, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _winner(readings: Columns, descents: Columns, port: int) -> int:
+def _gbnm(run: Run, port: int | None) -> tuple[int, Columns, Columns]:
+    """The port, by default the first, and the readings of its finalists and of its starts."""
+    record = as_record(run)
+    if not (ports := gbnm_ports(record)):
+        raise InputError("This run has no GBNM search. Use gbnm_search, or method='gbnm'.")
+    port = check_port(ports[0] if port is None else port, ports)
+    readings = select(record.readings, record.readings["gm_port"] == port)
+    stages = readings["gm_stage"]
+    return port, select(readings, stages == "finalists"), select(readings, stages == "search")
+
+
+def _mark_restarts(ax: Axes, descents: Columns) -> None:
+    restarts = (np.diff(descents["gm_start"]) != 0) & (np.diff(descents["gm_port"]) == 0)
+    _mark(ax, descents["seq_num"][1:][restarts] - 0.5, "Restart")
+
+
+def _winner(finalists: Columns, descents: Columns, port: int) -> int:
     """The reading that the search chose after measuring its finalists again, or else the best."""
-    finalists = select(readings, readings["gm_stage"] == "finalists")
     if not len(finalists["time"]):
         return int(descents["gm_shares"][:, port - 1].argmax())
     points, which = np.unique(finalists["gm_volts"], axis=0, return_inverse=True)

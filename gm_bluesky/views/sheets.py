@@ -116,10 +116,13 @@ def _phasor_panel(book: Codebook, port: int | None) -> Panel:
         codebooks.plot_phases(book, left)
         codebooks.plot_phasors(book, right, port=int(book.shares.argmin()) + 1)
 
+    doubt = "" if book.model else " They are approximate: without a fit, hysteresis is left in."
     if len(ports) > 8:
-        return Panel("All codewords' phases, and the worst port's as phasors.", 3.6, overview)
+        caption = "All codewords' phases, and the worst port's as phasors."
+        return Panel(caption + doubt, 3.6, overview)
     height = 3.6 if len(ports) == 1 else 2.3 * -(-len(ports) // 4)
-    return Panel("Codewords as phasors: each mirror's phase, from mirror 1's.", height, arrows)
+    caption = "Codewords as phasors: each mirror's phase, from mirror 1's."
+    return Panel(caption + doubt, height, arrows)
 
 
 def _reading_panels(subject: Subject) -> dict[str, Panel]:
@@ -130,8 +133,7 @@ def _reading_panels(subject: Subject) -> dict[str, Panel]:
 
     match view_of(record) if len(record.readings.get("gm_shares", ())) else "":
         case "sweep":
-            caption = "Readings (dots) and their fit (lines). V is the visibility."
-            return {"fringes": single(caption, scans.plot_fringes, 4.2, port=port)}
+            return {"fringes": _fringe_panel(record, port)}
         case "map":
             caption = "The share over two mirrors' voltages. The cross is the best reading."
             return {"error-space": single(caption, scans.plot_error_space, 5.5, port=port)}
@@ -152,17 +154,33 @@ def _reading_panels(subject: Subject) -> dict[str, Panel]:
     return {}
 
 
+def _fringe_panel(record: RunRecord, port: int | None) -> Panel:
+    ports = scans.fringe_ports(record, port)
+
+    def draw(figure: FigureBase) -> None:
+        rows = figure.subplots(len(ports), squeeze=False, sharex=True)[:, 0]
+        for number, ax in zip(ports, rows, strict=True):
+            scans.plot_fringes(record, ax, port=number).label_outer()
+            ax.set(title=ax.get_title() if ax is rows[0] else "", ylabel="")
+        figure.supylabel(scans.POWER, fontsize="medium")
+
+    caption = "Readings (dots) and their fit (lines)"
+    if port is None and len(ports) < record.start["gm"]["ports"]:
+        caption += ", at the ports that swing most"
+    return Panel(f"{caption}.", 2.4 + 0.8 * len(ports), draw)
+
+
 def _method_panels(subject: Subject) -> dict[str, Panel]:
     record, found = subject.record, {}
     if ports := searches.gbnm_ports(record):
         searched = ports[:_PORTS_SHOWN] if subject.port is None else [subject.port]
         found["gbnm"] = gbnm_panel(dict.fromkeys(searched, record))
-    target = subject.port or 1
-    if "null" in record.readings["gm_stage"] and (steps := systematic.shown_steps(record, target)):
+    nulled = "null" in record.readings["gm_stage"]
+    if nulled and (steps := systematic.shown_steps(record, subject.port)):
         found["systematic"] = Panel(
-            f"The systematic method's steps towards port {target}.",
+            f"The systematic method's steps to port {systematic.target(record, subject.port)}.",
             0.6 + 2.6 * systematic.rows_for(steps),
-            lambda figure: systematic.draw_steps(figure, record, target, steps),
+            lambda figure: systematic.draw_steps(figure, record, subject.port, steps),
         )
     return found
 
@@ -173,7 +191,7 @@ def gbnm_panel(runs: Mapping[int, RunRecord]) -> Panel:
     def draw(figure: FigureBase) -> None:
         rows = figure.subplots(len(runs), 2, squeeze=False, width_ratios=(2, 1), sharey=True)
         for (port, record), (left, right) in zip(runs.items(), rows, strict=True):
-            searches.plot_search(record, left, port=port).legend().remove()
+            searches.plot_all_starts(record, left, port=port).legend().remove()
             searches.plot_best_start(record, right, port=port).set_ylabel("")
 
     caption = "GBNM: every start, with dotted lines at the restarts, and the best start."
@@ -189,6 +207,9 @@ def _draw_hold(record: RunRecord, figure: FigureBase) -> None:
 def draw_live(record: RunRecord, figure: Figure) -> None:
     """Replace what `figure` shows with the view of a run that may still be going."""
     figure.clear()
+    # Fixed margins, because fitting them would double the cost of a frame.
+    figure.set_layout_engine("none")
+    figure.subplots_adjust(left=0.09, right=0.81, bottom=0.11, top=0.89, hspace=0.25)
     match view_of(record):
         case "sweep":
             scans.plot_fringes(record, figure.subplots(), fit=record.stop is not None)
@@ -242,6 +263,7 @@ def plot_run(
     columns: list[list[Panel]] = [[], []] if len(chosen) > 2 else [[]]
     for panel in sorted(chosen, key=lambda panel: -panel.height):
         min(columns, key=_height).append(panel)
+    columns.sort(key=lambda column: min(map(chosen.index, column)))
     height = max(map(_height, columns))
 
     if figure is None:

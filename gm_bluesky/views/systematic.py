@@ -26,7 +26,9 @@ class _Step:
     nulled: Bools
 
 
-def plot_systematic(run: Run, ax: Axes | None = None, *, port: int = 1, step: int = 1) -> Axes:
+def plot_systematic(
+    run: Run, ax: Axes | None = None, *, port: int | None = None, step: int = 1
+) -> Axes:
     """One of the N - 1 sweeps that lead to a port's codeword, with the null that it finds."""
     steps = _steps(as_record(run), port)
     if step not in range(1, len(steps) + 1):
@@ -36,7 +38,16 @@ def plot_systematic(run: Run, ax: Axes | None = None, *, port: int = 1, step: in
     return ax
 
 
-def shown_steps(record: RunRecord, port: int) -> list[int]:
+def target(record: RunRecord, port: int | None) -> int:
+    """The port asked for, or the one on the butterfly's first line.
+
+    A sweep serves two branches. The mirrors follow the first line's, so its nulls go deepest.
+    """
+    lines = list(record.start["plan_args"]["wiring"]["outputs"])
+    return lines.index(1) + 1 if port is None else check_port(port, range(1, len(lines) + 1))
+
+
+def shown_steps(record: RunRecord, port: int | None) -> list[int]:
     levels = [step.level for step in _steps(record, port)]
     if len(levels) <= _MOST_STEPS:
         return list(range(1, len(levels) + 1))
@@ -47,7 +58,7 @@ def rows_for(steps: list[int]) -> int:
     return -(-len(steps) // _COLUMNS)
 
 
-def draw_steps(figure: FigureBase, record: RunRecord, port: int, numbers: list[int]) -> None:
+def draw_steps(figure: FigureBase, record: RunRecord, port: int | None, numbers: list[int]) -> None:
     steps, rows = _steps(record, port), rows_for(numbers)
     columns = -(-len(numbers) // rows)
     for index, number in enumerate(numbers):
@@ -80,13 +91,12 @@ def _draw(ax: Axes, steps: list[_Step], number: int) -> None:
     ax.set_ylim(-2, 102)
 
 
-def _steps(record: RunRecord, port: int) -> list[_Step]:
-    wiring = record.start.get("plan_args", {}).get("wiring")
-    if not wiring or "null" not in record.readings.get("gm_stage", ()):
+def _steps(record: RunRecord, port: int | None) -> list[_Step]:
+    if "null" not in record.readings.get("gm_stage", ()):
         raise InputError("This run has no systematic steps. Learn with method='systematic'.")
     nulls = select(record.readings, record.readings["gm_stage"] == "null")
-    lines = np.array(wiring["outputs"]) - 1
-    own = lines[check_port(port, range(1, len(lines) + 1)) - 1]
+    lines = np.array(record.start["plan_args"]["wiring"]["outputs"]) - 1
+    own = lines[target(record, port) - 1]
     steps = []
     for level in map(int, np.unique(nulls["gm_start"])):
         # Each level sweeps the branches in turn; a branch is the low bits of an output's line.

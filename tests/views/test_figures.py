@@ -1,0 +1,213 @@
+import io
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from gm_bluesky.errors import InputError
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.receiver import Receiver
+from gm_bluesky.records import RunRecord
+from gm_bluesky.views import figures
+from gm_bluesky.views.sheets import Subject, panels
+from tests.views.runs import documents, record
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+CODEBOOK = ["crosstalk", "phasors", "information"]
+FITTED = ["crosstalk", "phasors", "matrix", "information"]
+KINDS = {
+    ("sweep", 4): ["fringes"],
+    ("map", 4): ["error-space"],
+    ("visibility", 4): ["visibility"],
+    ("dark", 4): ["dark"],
+    ("fit", 4): [*FITTED, "search"],
+    ("check", 4): FITTED,
+    ("gbnm", 4): [*CODEBOOK, "search", "gbnm"],
+    ("search", 4): ["search", "gbnm"],
+    ("systematic", 4): [*CODEBOOK, "search", "systematic"],
+    ("hold", 4): ["hold"],
+    ("scan", 4): ["readings"],
+    ("count", 4): ["readings"],
+    ("fit", 64): [*FITTED, "search"],
+    ("sweep", 64): ["fringes"],
+    ("hold", 64): ["hold"],
+    ("scan", 64): ["readings"],
+}
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def labelled(ax, label):
+    return next(a for a in (*ax.lines, *ax.collections) if a.get_label().startswith(label))
+
+
+@pytest.mark.parametrize(("kind", "ports"), KINDS)
+def test_every_run_gets_a_readable_sheet(kind, ports):
+    assert list(panels(Subject(record(kind, ports)))) == KINDS[kind, ports]
+    figure = figures.plot_run(documents(kind, ports), Figure())
+    figure.savefig(io.BytesIO(), format="raw", dpi=30)
+    for ax in figure.axes:
+        assert len(ax.get_legend_handles_labels()[1]) <= 10
+        assert len(ax.texts) <= 64
+        assert ax.bbox.width > figure.dpi
+
+
+@pytest.mark.parametrize("kind", ["sweep", "map", "visibility", "search", "systematic", "hold"])
+def test_a_run_that_was_cut_short_is_drawn_as_far_as_it_came(kind):
+    docs = documents(kind)
+    first = next(i for i, (_, doc) in enumerate(docs) if doc.get("data", {}).get("gm_used"))
+    for end in (first + 1, first + 24):
+        assert figures.plot_run(docs[:end], Figure()).axes
+    with pytest.raises(InputError, match="nothing to draw"):
+        figures.plot_run(docs[:1], Figure())
+
+
+def test_fringes_lie_on_their_fit(ax):
+    run = record("sweep")
+    assert figures.plot_fringes(run, ax, port=3) is ax
+    dots, curve, back_dots, back_curve = ax.lines[:4]
+    assert dots.get_ydata() == pytest.approx(run.readings["gm_powers"][:61, 2])
+    for read, fitted in ((dots, curve), (back_dots, back_curve)):
+        assert np.interp(read.get_xdata(), *fitted.get_data()) == pytest.approx(
+            read.get_ydata(), abs=0.1
+        )
+    assert ax.get_xlabel().endswith("(V)")
+
+
+def test_the_map_has_the_first_mirror_along_x(ax):
+    readings = record("map").readings
+    figures.plot_error_space(record("map"), ax)
+    by_first_mirror = 100 * readings["gm_shares"][:, 1].reshape(11, 11)
+    assert np.asarray(ax.collections[0].get_array()) == pytest.approx(by_first_mirror.T)
+
+
+def test_restarts_are_marked_where_the_start_changes(ax):
+    readings = record("search").readings
+    starts = readings["gm_start"][readings["gm_stage"] == "search"]
+    figures.plot_all_starts(record("search"), ax)
+    marks = [segment[0, 0] for segment in labelled(ax, "Restart").get_segments()]
+    assert marks == [np.sum(starts < start) + 0.5 for start in (2, 3, 4)]
+
+
+def test_the_best_start_is_the_finalist_that_measured_best(ax):
+    primary = {key: values.copy() for key, values in record("search").readings.items()}
+    finalists = np.flatnonzero(primary["gm_stage"] == "finalists")
+    for row in finalists[[0, -1]]:
+        same = (primary["gm_volts"] == primary["gm_volts"][row]).all(axis=1)
+        primary["gm_shares"][finalists, 2] = same[finalists]
+        start = primary["gm_start"][same & (primary["gm_stage"] == "search")][0]
+        ax.clear()
+        figures.plot_best_start(replace(record("search"), streams={"primary": primary}), ax)
+        assert f"start {start}," in ax.get_title()
+        assert np.all(np.diff(labelled(ax, "Port 3").get_ydata()) >= 0)
+
+
+@pytest.mark.parametrize("ports", [4, 8])
+def test_the_last_systematic_step_lights_the_port(ports, ax):
+    for port in range(1, ports + 1):
+        ax.clear()
+        figures.plot_systematic(record("systematic", ports), ax, port=port, step=ports - 1)
+        volts, kept = labelled(ax, "Ports to keep").get_data()
+        assert kept.max() > 80
+        assert kept[abs(volts - labelled(ax, "The null").get_xdata()[0]).argmin()] > 75
+
+
+def test_a_hold_shows_its_relock_and_corrections(ax):
+    figures.plot_hold(record("hold"), ax)
+    assert labelled(ax, "Relock").get_segments()
+    ax.clear()
+    moves = [line.get_ydata()[-1] for line in figures.plot_corrections(record("hold"), ax).lines]
+    volts = record("hold").readings["gm_volts"]
+    assert moves == pytest.approx(volts[-1] - volts[0])
+
+
+def test_phasors_and_crosstalk_show_the_codebook(ax):
+    crosstalk = [[0.99, 0.01], [0, 1]]
+    book = Codebook(
+        [[0, 5, 0], [0, 10, 15]], [0.99, 1], crosstalk=crosstalk, volts_per_turn=[20] * 3
+    )
+    figures.plot_phasors(book, ax, port=1)
+    assert np.array([text.xy for text in ax.texts[:3]]) == pytest.approx(np.eye(2)[[0, 1, 0]])
+    assert [text.get_text() for text in ax.texts[3:]] == ["1,3", "2"]
+    shown = figures.plot_crosstalk(book, Figure().subplots()).images[0].get_array()
+    assert np.asarray(shown) == pytest.approx(np.array([[-0.0436, -20], [-40, 0]]), abs=1e-4)
+
+
+def test_the_matrix_is_shown_without_its_unobservable_phases(ax):
+    model = record("fit").codebook.model
+    turned = replace(model, matrix=model.matrix * np.exp(1j * np.arange(4))[:, None])
+    images = [
+        figures.plot_matrix(m, ax, part="phase").images[-1].get_array() for m in (model, turned)
+    ]
+    assert np.exp(1j * images[0].data) == pytest.approx(np.exp(1j * images[1].data))
+
+
+def test_information_is_drawn_beside_the_three_limits(ax):
+    receiver = Receiver(record("fit", 64).codebook, loss_db=1, dark_counts=1e-6)
+    figures.plot_information(receiver, ax)
+    photons, bits = labelled(ax, "This device").get_data()
+    assert bits == pytest.approx(receiver.bits_per_photon(photons))
+    assert np.all(bits < labelled(ax, "Ideal").get_ydata())
+    assert labelled(ax, "Holevo") and labelled(ax, "Symbol") and labelled(ax, "Advantage")
+
+
+@pytest.mark.parametrize("ports", [4, 64])
+def test_drift_follows_a_history(ports, ax):
+    times = pd.date_range("2026-03-28 22:00", periods=5, freq="2h", tz="Europe/Berlin")
+    history = pd.DataFrame(
+        {"time": time, "uid": str(run), "bench": "b", "ok": run != 2, "port": port + 1}
+        | {"share": 0.97, "drift": run * 0.1 if run else np.nan}
+        for run, time in enumerate(times)
+        for port in range(ports)
+    )
+    figures.plot_drift(history, ax).figure.savefig(io.BytesIO(), format="raw", dpi=30)
+    assert list(ax.lines[0].get_ydata()[1:]) == pytest.approx([0.1, 0.2, 0.3, 0.4])
+    assert len(ax.get_legend().texts) <= 5
+    with pytest.raises(InputError, match="one bench"):
+        figures.plot_drift(history.assign(bench=history["uid"]), ax)
+
+
+def test_a_devices_name_is_not_read_as_tex(ax):
+    name = r"$\nothing{$"
+    start = {"uid": "u", "time": 0, "plan_name": name, "motors": [name]}
+    values = np.arange(3.0)
+    run = RunRecord(start, None, {"primary": {"time": values, name: values, f"a{name}": values}})
+    figure = figures.plot_run(run, Figure())
+    figure.savefig(io.BytesIO(), format="raw", dpi=30)
+    assert figure.axes[0].get_xlabel() == name
+
+
+def test_without_axes_a_pyplot_figure_is_made():
+    import matplotlib.pyplot as plt
+
+    assert figures.plot_shares(record("fit")) is plt.gca()
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda ax: figures.plot_fringes(record("fit"), ax), "needs a sweep run"),
+        (lambda ax: figures.plot_fringes(record("sweep"), ax, port=5), "choose 1 to 4"),
+        (lambda ax: figures.plot_fringes("last", ax), r"cat\[-1\]"),
+        (lambda ax: figures.plot_phasors(record("sweep"), ax), "no codebook"),
+        (lambda ax: figures.plot_phasors(record("fit"), ax, port=0), "choose 1 to 4"),
+        (lambda ax: figures.plot_phasors(Codebook(np.eye(2), [1, 1]), ax), "phases are unknown"),
+        (lambda ax: figures.plot_crosstalk(Codebook(np.eye(2), [1, 1]), ax), "check_codebook"),
+        (lambda ax: figures.plot_matrix(record("systematic"), ax), "no fitted matrix"),
+        (lambda ax: figures.plot_best_start(record("fit"), ax), "no GBNM"),
+        (lambda ax: figures.plot_search(record("search"), ax, port=1), "choose 3"),
+        (lambda ax: figures.plot_systematic(record("fit"), ax), "no systematic"),
+        (lambda ax: figures.plot_systematic(record("systematic"), ax, step=4), "1 to 3"),
+        (lambda ax: figures.plot_run(record("sweep"), ax.figure, kinds="hold"), "from: fringes"),
+    ],
+)
+def test_a_wrong_request_says_what_to_do(call, message, ax):
+    with pytest.raises(InputError, match=message):
+        call(ax)
