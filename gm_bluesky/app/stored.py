@@ -61,12 +61,12 @@ def is_absent(location: str | None) -> bool:
 
 
 def open_existing(location: str | None) -> Any:
-    """Open a catalog, but refuse a mistyped folder."""
-    from gm_bluesky.catalog import open_catalog
+    """Open a catalog for the queries of `gm_bluesky.catalog`, but refuse a mistyped folder."""
+    from gm_bluesky.catalog.listing import open_listing
 
     if is_absent(location):
         raise InputError(no_catalog(location))
-    return open_catalog(location)
+    return open_listing(location)
 
 
 def no_catalog(location: str | None) -> str:
@@ -77,7 +77,7 @@ def no_catalog(location: str | None) -> str:
 
 
 def open_run(args: argparse.Namespace) -> Any:
-    """Return the run that RUN and ``--catalog`` name."""
+    """Return the run that RUN and ``--catalog`` name: it has `metadata`, and suits `record_of`."""
     from gm_bluesky.catalog import find_run
 
     return find_run(open_existing(args.catalog), args.run)

@@ -42,11 +42,11 @@ def rebuild_catalog(path_or_uri: Location = None, *, progress: Progress = iter) 
 
     For a server, this sends it whichever of this machine's runs it lacks.
     """
-    from gm_bluesky.catalog.client import connect
-
     store = Store.at(path_or_uri)
     if not store.exists():
         raise InputError(f"There are no journals for {store}. Check the catalog's name.")
+    from gm_bluesky.catalog.client import connect
+
     store.create()
     if store.server:
         for uid in store.uids():

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gm_bluesky.catalog.listing import fastest_listing
 from gm_bluesky.catalog.playback import record_of
-from gm_bluesky.catalog.query import find_run, search_runs
+from gm_bluesky.catalog.query import search_runs
 from gm_bluesky.catalog.times import local_time
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
@@ -33,13 +34,14 @@ def latest_codebook(catalog: Any, bench: str | None = None, **filters: Any) -> C
     Further filters are those of `search_runs`, such as ``ports=8``.
     """
     filters |= {"outcome": "success", "has_codebook": True, "limit": 1}
-    rows = search_runs(catalog, bench=bench, **filters)
+    listing = fastest_listing(catalog)
+    rows = search_runs(listing, bench=bench, **filters)
     if not rows:
         which = "" if bench is None else f" of the bench {bench!r}"
         raise InputError(
             f"The catalog has no verified codebook{which}. Learn one with: gm-bluesky calibrate"
         )
-    return stored_codebook(find_run(catalog, rows[0]["uid"]))
+    return stored_codebook(listing[rows[0]["uid"]])
 
 
 def codebook_drift(old: Codebook, new: Codebook, volts_per_turn: float | None = None) -> Floats:
@@ -69,8 +71,9 @@ def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> 
     """
     import pandas
 
-    rows = search_runs(catalog, bench=bench, **{**filters, "has_codebook": True})[::-1]
-    books = [stored_codebook(catalog[row["uid"]]) for row in rows]
+    listing = fastest_listing(catalog)
+    rows = search_runs(listing, bench=bench, **{**filters, "has_codebook": True})[::-1]
+    books = [stored_codebook(listing[row["uid"]]) for row in rows]
     groups = [(str(row["bench"]), book.volts.shape) for row, book in zip(rows, books, strict=True)]
     rulers = {
         group: _ruler([book for book, its in zip(books, groups, strict=True) if its == group])

@@ -5,6 +5,7 @@ import logging
 import secrets
 import shutil
 import uuid
+from pathlib import Path
 from typing import Any
 
 from gm_bluesky.catalog.errors import CatalogError
@@ -14,10 +15,15 @@ SPECS = [{"name": "CatalogOfBlueskyRuns", "version": "3.0"}]
 DOCUMENTS_TYPE = "application/json-seq"
 
 
+def database(store: Store) -> Path:
+    """The SQLite file in which Tiled lists the runs."""
+    return store.index / "catalog.db"
+
+
 def tree_arguments(store: Store) -> dict[str, Any]:
     """The arguments of ``tiled.catalog.from_uri`` for this catalog."""
     return {
-        "uri": f"sqlite:///{store.index / 'catalog.db'}",
+        "uri": f"sqlite:///{database(store)}",
         "writable_storage": [str(store.index / "data")],
         "specs": SPECS,
     }
@@ -30,7 +36,7 @@ def generation(store: Store) -> str | None:
     """
     try:
         stamp = json.loads((store.index / "made.json").read_bytes())
-        whole = (store.index / "catalog.db").exists() and (store.index / "data").exists()
+        whole = database(store).exists() and (store.index / "data").exists()
         return str(stamp["generation"]) if whole and stamp["in"] == str(store.folder) else None
     except (OSError, ValueError, KeyError):
         return None
@@ -60,11 +66,16 @@ def connect(store: Store) -> tuple[Any, str]:
         app = build_app(from_uri(**tree_arguments(store)), authentication=key)
         return Context.from_app(app, show_progress=False), name
     except Exception as error:
-        cause = " ".join(str(error).split())[:200]
-        raise CatalogError(
-            f"Cannot open the Tiled files of {store} ({cause}). The journals are unharmed. Check "
-            f"that the disk has room, then run: gm-bluesky rebuild --catalog {store}"
-        ) from error
+        raise damaged(store, error) from error
+
+
+def damaged(store: Store, error: Exception) -> CatalogError:
+    """Explain a failure to use the Tiled files."""
+    cause = " ".join(str(error).split())[:200]
+    return CatalogError(
+        f"Cannot open the Tiled files of {store} ({cause}). The journals are unharmed. Check "
+        f"that the disk has room, then run: gm-bluesky rebuild --catalog {store}"
+    )
 
 
 def _start_afresh(store: Store) -> str:

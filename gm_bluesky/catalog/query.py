@@ -2,17 +2,15 @@
 
 import numbers
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, TypedDict
-from urllib.parse import parse_qs, urlsplit
 
 from gm_bluesky.catalog import survey
 from gm_bluesky.catalog.codec import decode, encode, strict_json
-from gm_bluesky.catalog.journal import Document
+from gm_bluesky.catalog.listing import Condition, fastest_listing, listing_of
 from gm_bluesky.catalog.times import When, timestamp
 from gm_bluesky.errors import InputError
 
-_PAGE = 300  # the most that Tiled sends at once
 _SYNONYMS = {"ok": "success", "aborted": "abort", "failed": "fail", "failure": "fail"}
 # Start fields that Bluesky and our plans fill in. The rest is the user's own metadata.
 _STANDARD = frozenset(
@@ -63,43 +61,35 @@ def search_runs(
     bound the worst port's share, from 0 to 1. `md` matches the user's metadata, and a dotted key
     reaches into a dictionary. `catalog` may be the result of a databroker search.
     """
-    from tiled.client.container import Container
-    from tiled.queries import Comparison, Eq
-
     if limit is not None and limit < 1:
         raise InputError(f"The limit must be at least 1, not {limit}.")
     first = None if since is None else timestamp(since)
     last = None if until is None else timestamp(until, end=True)
     if first is not None and last is not None and first > last:
         raise InputError(f"'since' ({since}) is later than 'until' ({until}). Swap them.")
-    equal = {
-        "start.plan_name": plan,
-        "start.bench": bench,
-        "start.gm.ports": ports,
-        "summary.outcome": None if outcome is None else _outcome(outcome),
-        "summary.has_codebook": has_codebook,
-    }
-    bounds = [
-        ("ge", "start.time", first),
-        ("lt", "start.time", last),
-        ("ge", "summary.worst_share", _share(min_share)),
-        ("le", "summary.worst_share", _share(max_share)),
-    ]
-    queries = [Eq(key, _stored(value)) for key, value in equal.items() if value is not None]
-    queries += [Comparison(*bound) for bound in bounds if bound[2] is not None]
-    if max_share is not None:  # PostgreSQL ranks JSON's null below every number
-        queries.append(Comparison("ge", "summary.worst_share", -1.0))
     wanted = _stored(dict(md or {}))
-    queries += [Eq(f"start.{key}", wanted[key]) for key in wanted if _askable(key, wanted[key])]
-    for query in queries:
-        catalog = Container.search(catalog, query)  # databroker's would look in "start" only
-
-    # Paging is fastest in the order of storage, so only a short list is sorted by the server.
-    short = limit is not None and limit <= _PAGE and all(_askable(*i) for i in wanted.items())
+    asked = {key: value for key, value in wanted.items() if _askable(key, value)}
+    conditions: list[Condition] = [
+        ("start.time", "ge", first),
+        ("start.time", "lt", last),
+        ("start.plan_name", "eq", _stored(plan)),
+        ("start.bench", "eq", _stored(bench)),
+        ("start.gm.ports", "eq", _stored(ports)),
+        ("summary.outcome", "eq", None if outcome is None else _outcome(outcome)),
+        ("summary.has_codebook", "eq", has_codebook),
+        ("summary.worst_share", "ge", _share(min_share)),
+        ("summary.worst_share", "le", _share(max_share)),
+        # PostgreSQL ranks the null of a run without a share below every number.
+        ("summary.worst_share", "ge", None if max_share is None else -1.0),
+    ]
+    conditions = [condition for condition in conditions if condition[2] is not None]
+    conditions += [(f"start.{key}", "eq", value) for key, value in asked.items()]
+    newest = limit if asked == wanted else None
     found = (
         metadata
-        for metadata in _metadata(catalog, limit if short else None)
-        if all(_lookup(metadata["start"], key) == [value] for key, value in wanted.items())
+        for metadata in fastest_listing(catalog).metadata(conditions, newest)
+        if "start" in metadata
+        and all(_lookup(metadata["start"], key) == [value] for key, value in wanted.items())
     )
     return sorted(map(run_row, found), key=lambda row: row["time"], reverse=True)[:limit]
 
@@ -109,13 +99,12 @@ def find_run(catalog: Any, run: str | int = "last") -> Any:
 
     Digits are a scan id if there is such a scan, and otherwise a uid prefix.
     """
-    from tiled.queries import KeyLike
-
     name = str(run).strip()
     if not name:
         raise InputError("Name a run: 'last', a scan id or the start of a uid.")
     if name.lower() in ("last", "latest"):
         name = "-1"
+    listing = listing_of(catalog)
     uids: list[str] = []
     if re.fullmatch(r"-[1-9][0-9]{0,17}", name):
         rows = search_runs(catalog, limit=-int(name))
@@ -127,13 +116,12 @@ def find_run(catalog: Any, run: str | int = "last") -> Any:
     # A scan id that does not exist must not select whichever uid starts with its few digits.
     if not uids and not re.fullmatch(r"-?[0-9]{1,4}", name):
         for prefix in dict.fromkeys([name, name.lower()]):
-            query = KeyLike(strict_json(prefix), before=False)
-            uids = uids or catalog.search(query).keys().head(5)
+            uids = uids or listing.uids(strict_json(prefix), 5)
     if not uids:
         raise InputError(f"The catalog has no run {run!r}. List its runs with: gm-bluesky runs")
     if len(uids) > 1 and name not in uids:
         raise InputError(f"{run!r} is the start of {', '.join(uids)}. Give more of the uid.")
-    return catalog.search(KeyLike(min(uids, key=len), before=False)).values().first()
+    return listing[name if name in uids else uids[0]]
 
 
 def run_row(metadata: Mapping[str, Any]) -> RunRow:
@@ -159,35 +147,13 @@ def run_row(metadata: Mapping[str, Any]) -> RunRow:
     }
 
 
-def _metadata(catalog: Any, newest: int | None) -> Iterator[Document]:
-    """Yield the metadata of all runs, or of the newest few.
-
-    Iterating over the catalog would have Tiled count each run's streams, one SQL query a run.
-    """
-    from tiled.client.utils import MSGPACK_MIME_TYPE, handle_error
-
-    link = catalog.item["links"]["search"]
-    params = {**catalog._queries_as_params, "fields": "metadata", "omit_links": True}
-    params |= {"page[limit]": newest, "sort": "-start.time"} if newest else {"page[limit]": _PAGE}
-    while link:
-        response = catalog.context.http_client.get(
-            link,
-            params=parse_qs(urlsplit(link).query) | params,
-            headers={"Accept": MSGPACK_MIME_TYPE},
-        )
-        page = handle_error(response).json()
-        everything = (item["attributes"]["metadata"] for item in page["data"])
-        yield from (metadata for metadata in everything if "start" in metadata)
-        link = None if newest else page["links"]["next"]
-
-
 def _stored(value: Any) -> Any:
     """Return a value as it would be in stored metadata."""
     return strict_json(decode(encode(value)))
 
 
 def _askable(key: str, value: Any) -> bool:
-    """Whether Tiled can test this itself. It reads dots as a path, and cannot compare lists."""
+    """Whether the database can test this. It reads dots as a path, and cannot compare lists."""
     return bool(re.fullmatch(r"[\w -]+", key)) and isinstance(value, str | int | float)
 
 

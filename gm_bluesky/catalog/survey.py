@@ -29,13 +29,15 @@ class Column:
         self._shapes: set[tuple[int, ...]] = set()
         self._scalars: set[type] = set()
         self._opaque = False
-        self.count = 0
+        self._count = 0
+        self.dtype: np.dtype[Any] = np.dtype(float)
+        self.shape: tuple[int, ...] = ()
 
     def see(self, value: Any) -> None:
         """Take one value into account."""
         if value is None:
             return
-        self.count += 1
+        self._count += 1
         if type(value) in (float, str, bool) or (type(value) is int and abs(value) < 2**63):
             self._scalars.add(type(value))
             return
@@ -59,7 +61,7 @@ class Column:
             self.dtype, self.shape = np.dtype(str), ()
             return
         self.dtype = np.result_type(*types) if types else np.dtype(float)
-        if self.dtype.kind in "biu" and (self.count < rows or len(shapes) > 1):
+        if self.dtype.kind in "biu" and (self._count < rows or len(shapes) > 1):
             self.dtype = np.dtype(float)  # so that gaps can be NaN
 
     def convert(self, values: list[Any]) -> NDArray[Any]:
@@ -69,7 +71,7 @@ class Column:
         if len(self._shapes) <= 1 and not any(value is None for value in values):
             return np.array(values, self.dtype)
         gap = "" if self.dtype.kind == "U" else np.nan
-        block = np.full((len(values), *self.shape), gap, self.dtype)
+        block: Any = np.full((len(values), *self.shape), gap, self.dtype)
         for row, value in enumerate(values):
             if value is not None:
                 block[(row, *map(slice, np.shape(value)))] = value

@@ -23,13 +23,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gm_bluesky.catalog import stored_codebook
+    from gm_bluesky.catalog import find_run, open_catalog, stored_codebook
     from gm_bluesky.catalog.files import readings, results, runs
 
     name = args.output.lower()
     if not name.endswith((".json", *readings.SUFFIXES, *runs.SUFFIXES)):
         raise InputError(f"Cannot tell what to put in {args.output}: {_KINDS}.")
     found = stored.open_run(args)
+    uid = found.metadata["start"]["uid"]
     if args.codebook or (name.endswith(".json") and not args.stream):
         results.save_codebook(stored_codebook(found), args.output)
         content = "the codebook"
@@ -37,9 +38,9 @@ def run(args: argparse.Namespace) -> int:
         runs.export_run(found, args.output)
         content = "all documents"
     else:
-        count = readings.export_readings(found, args.output, args.stream or "primary")
+        tables = find_run(open_catalog(args.catalog), uid)
+        count = readings.export_readings(tables, args.output, args.stream or "primary")
         content = stored.counted(count, "event")
-    uid = found.metadata["start"]["uid"]
     if args.json:
         print_json({"uid": uid, "file": args.output})
     else:

@@ -40,8 +40,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"A fit is saved as .json, not as {args.output}.")
     source = Path(args.run).expanduser()
     is_file = source.suffix or len(source.parts) > 1 or source.is_file()
-    model = _fit_file(args) if is_file else _fit_run(args)
-    result = _result(model)
+    model, readings = _fit_file(args) if is_file else _fit_run(args)
+    result = _result(model, readings)
     if args.json:
         print_json(result)
     else:
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _fit_file(args: argparse.Namespace) -> Any:
+def _fit_file(args: argparse.Namespace) -> tuple[Any, int]:
     from gm_bluesky.catalog import read_measurements
     from gm_bluesky.search.fit import fit_transfer_matrix
 
@@ -63,19 +63,21 @@ def _fit_file(args: argparse.Namespace) -> Any:
         shown = names if len(names) <= _SHOWN_MIRRORS else [*names[:3], "...", names[-1]]
         stored.note(stored.printable(f"{role}: {', '.join(shown)}"))
     approached = args.approached or data.approached
-    return fit_transfer_matrix(data.volts, data.powers, args.volts_per_turn, approached=approached)
+    model = fit_transfer_matrix(data.volts, data.powers, args.volts_per_turn, approached=approached)
+    return model, len(data.volts)
 
 
-def _fit_run(args: argparse.Namespace) -> Any:
+def _fit_run(args: argparse.Namespace) -> tuple[Any, int]:
     from gm_bluesky.catalog import record_of
     from gm_bluesky.search.refit import fit_record
 
     if args.volts or args.powers or args.decimal or args.approached:
         raise InputError(f"There is no file {args.run}, and the CSV options do not apply to a run.")
-    return fit_record(record_of(stored.open_run(args)), args.volts_per_turn)
+    record = record_of(stored.open_run(args))
+    return fit_record(record, args.volts_per_turn), len(record.readings["gm_volts"])
 
 
-def _result(model: Any) -> dict[str, Any]:
+def _result(model: Any, readings: int) -> dict[str, Any]:
     phases = model.codewords()
     powers = model.powers(phases)
     return {
@@ -83,7 +85,7 @@ def _result(model: Any) -> dict[str, Any]:
         "reason": model.reason,
         "ports": model.matrix.shape[0],
         "mirrors": model.matrix.shape[1],
-        "readings": len(model.residuals),
+        "readings": readings,
         "residual": model.residual,
         "hysteresis": model.hysteresis,
         "volts_per_turn": model.volts_per_turn,
@@ -95,7 +97,7 @@ def _result(model: Any) -> dict[str, Any]:
 
 def _print(model: Any, result: dict[str, Any]) -> None:
     print(
-        f"Fitted {result['ports']} ports x {result['mirrors']} mirrors to {result['readings']} "
+        f"Fitted {result['ports']} ports x {result['mirrors']} mirrors from {result['readings']} "
         f"readings: residual {stored.percent(model.residual)} of the mean power, "
         f"hysteresis {stored.percent(model.hysteresis)}."
     )

@@ -17,8 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="MODULE:NAME",
-        help="give the documents to this function or class, such as "
-        "bluesky.callbacks.best_effort:BestEffortCallback or my_file.py:on_document; "
+        help="give the documents to this function or class, such as my_file.py:on_document; "
         "may be repeated (default: print them)",
     )
     parser.add_argument(
@@ -58,9 +57,7 @@ def _verify(found: Any, as_json: bool) -> int:
     if as_json:
         print_json({"uid": uid, "ok": verdict.ok, "steps": verdict.steps, "reason": verdict.reason})
     elif verdict.ok:
-        print(f"Run {uid[:8]} repeats exactly, over {stored.counted(verdict.steps, 'step')}.")
-        if verdict.reason:
-            print(verdict.reason)
+        print(f"Run {uid[:8]} is confirmed: the search takes the same {verdict.steps} steps.")
     if not verdict.ok:
         raise InputError(f"Run {uid[:8]} is not confirmed. {verdict.reason}")
     return 0

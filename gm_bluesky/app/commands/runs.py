@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gm_bluesky.catalog import open_catalog, search_runs
+    from gm_bluesky.catalog import search_runs
 
     filters = stored.filters(args)
     cut = not (args.all or args.json or args.limit)
@@ -29,8 +29,9 @@ def run(args: argparse.Namespace) -> int:
         rows = []
         stored.note(stored.no_catalog(args.catalog))
     else:
-        limit = {"limit": _SCREENFUL + 1} if cut else {}
-        rows = search_runs(open_catalog(args.catalog), **filters | limit)
+        if cut:
+            filters["limit"] = _SCREENFUL + 1
+        rows = search_runs(stored.open_existing(args.catalog), **filters)
         if not rows:
             stored.note("No run matches.")
     if args.json:

@@ -58,7 +58,7 @@ def read_measurements(
     if both := drives.keys() & lights.keys():
         raise InputError(f"Column {drives[min(both)]} cannot be both a voltage and a power.")
     for columns in (drives, lights):
-        _check_units(path, columns)
+        _check_units(path, columns, body[0][1] if body else [])
     rows = _readings(sheet, header, body, drives | lights)
     if not rows:
         raise InputError(f"{path} has a header but no readings.")
@@ -151,12 +151,13 @@ def _recognised(sheet: Sheet, header: list[str], role: str) -> Columns:
     return {index: header[index] for _, index in sorted(found.items())}
 
 
-def _check_units(path: FilePath, columns: Columns) -> None:
-    units = {
-        "".join(match.groups("")).strip()
-        for name in columns.values()
-        if (match := _UNIT.search(name))
-    }
+def _check_units(path: FilePath, columns: Columns, below: list[str]) -> None:
+    """Look at the units in the columns' names, and in the row below them if it holds no numbers."""
+    matches = filter(None, map(_UNIT.search, columns.values()))
+    units = {"".join(match.groups("")).strip() for match in matches}
+    cells = [below[index] for index in columns if index < len(below)]
+    if len(cells) == len(columns) and not re.search(r"\d", "".join(cells)):
+        units |= {cell.strip("()[]") for cell in cells if cell}
     if any(unit.lower().startswith("db") for unit in units):
         raise InputError(f"{path} has values in decibels. Convert them to a linear unit.")
     if len({unit.casefold() for unit in units}) > 1:
@@ -181,8 +182,6 @@ def _readings(sheet: Sheet, header: list[str], body: list[Row], columns: Columns
         ):
             continue
         if not any(map(is_number, mine)) and (not rows or sum(map(bool, mine)) <= 1):
-            if not rows and len(mine) == len(columns):
-                _check_units(sheet.path, {0: f"({cell})" for cell in mine if "db" in cell.lower()})
             continue
         if header and len(cells) > len(header) and sheet.separator in ", ":
             raise InputError(

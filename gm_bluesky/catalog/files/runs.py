@@ -10,9 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gm_bluesky.catalog.access import open_catalog, sync_catalog
+from gm_bluesky.catalog.access import sync_catalog
 from gm_bluesky.catalog.files.disk import FilePath, replacing
 from gm_bluesky.catalog.journal import Documents, journal_lines, parse_journal, read_journal
+from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.catalog.playback import documents_of
 from gm_bluesky.catalog.query import find_run, search_runs
 from gm_bluesky.catalog.store import Location, Store
@@ -76,7 +77,7 @@ def _sources(source: FilePath, runs: list[str | int]) -> Iterator[Documents]:
     if not origin.server and not origin.exists():
         raise InputError(f"{source} is neither an exported run nor a catalog. Check the name.")
     if origin.server or runs:
-        catalog = open_catalog(source)
+        catalog = open_listing(source)
         chosen = [find_run(catalog, name) for name in runs]
         everything = (catalog[row["uid"]] for row in search_runs(catalog)[::-1] if row["outcome"])
         yield from map(documents_of, chosen or everything)

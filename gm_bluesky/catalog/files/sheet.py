@@ -71,7 +71,7 @@ class Sheet:
             if declared := re.match(r'"?sep=(.)"?[\r\n]', text, re.IGNORECASE):
                 separator, text = declared[1], text[declared.end() - 1 :]
             else:
-                separator = max(_SEPARATORS, key=lambda each: _count_numbers(text, each))
+                separator = max(_SEPARATORS, key=lambda each: _score(text, each))
             rows = list(_rows(text, separator))
         except csv.Error as error:
             raise InputError(f"{path} is not a table ({error}). Check its quotes.") from error
@@ -135,9 +135,10 @@ def read_text(path: FilePath) -> str:
     except UnicodeDecodeError:
         # Digits and separators are the same in every code page, so only labels can be affected.
         text = content.decode("cp1252", errors="replace")
-    if "\0" in text.rstrip("\0"):
+    text = text.rstrip("\0")
+    if len(re.findall("[\0-\b\x0e-\x19]", text[:1000])) > 10:
         raise InputError(f"{path} is not a text file. Save the sheet as CSV.")
-    return text.rstrip("\0")
+    return text
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
@@ -152,13 +153,14 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
             yield reader.line_num, cells
 
 
-def _count_numbers(text: str, separator: str) -> int:
-    """Score a separator: the right one leaves numbers, and few other cells, below the header."""
+def _score(text: str, separator: str) -> int:
+    """Score a separator: the right one splits the most numbers from each other."""
     try:
         rows = list(itertools.islice(_rows(text, separator), _SAMPLE_ROWS))
     except csv.Error:
         return -1
-    return sum(is_number(cell) for _, cells in rows if len(cells) > 1 for cell in cells)
+    split = [cells for _, cells in rows if len(cells) > 1]
+    return sum(is_number(cell) for cells in split for cell in cells) + bool(split)
 
 
 def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
