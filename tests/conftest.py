@@ -14,6 +14,8 @@ os.environ.update(
 
 import pytest
 
+import tests.epics.ports  # noqa: F401  (libca reads its port when Ophyd is first imported)
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_folders(tmp_path_factory):

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gm_bluesky.errors import InputError
+from gm_bluesky.optics.matrices import best_phases
 from gm_bluesky.optics.response import MirrorResponse
 from gm_bluesky.optics.types import TURN, Complexes, Floats
 from gm_bluesky.optics.versions import check_version
 
 MODEL_FORMAT = 1
+_VERY_LOSSY = 0.05  # see `_swing`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,12 +75,20 @@ class TransferModel:
 
     def codewords(self) -> Floats:
         """Input phases (ports x mirrors) that give each port its best share of the light."""
-        ports, mirrors = self.matrix.shape
-        fields = np.exp(-1j * np.angle(self.matrix))
-        if ports >= mirrors:  # With fewer, the total is not seen and the brightest is the best.
-            balanced = self.matrix * np.sqrt(_balance(self.matrix))[:, None]
-            fields = _raise_shares(balanced, fields, self.uncertainty)
-        return np.angle(fields)
+        mirrors = self.matrix.shape[1]
+        brightest = -np.angle(self.matrix)
+        seen = np.count_nonzero(self.matrix.any(axis=1))
+        if seen < mirrors:  # Some light goes unseen, so the brightest is the best.
+            return brightest
+        balanced = self.matrix * np.sqrt(_balance(self.matrix))[:, None]
+        swing = _swing(balanced)
+        if swing > max(_VERY_LOSSY, 8 * self.uncertainty):
+            # Detector gains cannot be told from the device's own loss; take them as they read.
+            return best_phases(self.matrix, np.maximum(self.floor, 0))
+        # Where the total's swing is only fit error, half of the step averages two independent
+        # estimates of the codeword: the port's own row, and the nulls of all the others.
+        trust = 0.5 + 0.5 * max(0.0, 1 - 4 * self.uncertainty / max(swing, 1e-12))
+        return _raise_shares(balanced, brightest, trust)
 
     def to_dict(self) -> dict[str, Any]:
         """A JSON-safe, versioned copy."""
@@ -134,24 +144,24 @@ def _balance(matrix: Complexes) -> Floats:
     return np.asarray(np.maximum(weights / np.abs(weights).mean(), 0.05) / norms)
 
 
-def _raise_shares(matrix: Complexes, fields: Complexes, uncertainty: float) -> Complexes:
-    """Climb from the brightest codewords to the best shares, which differ on a lossy device.
+def _swing(matrix: Complexes) -> float:
+    """How far the columns are from orthogonal: 0 if lossless, about 1 for a random matrix."""
+    gram = matrix.conj().T @ matrix
+    crossed = np.sum(np.abs(gram) ** 2) - np.sum(np.abs(np.diag(gram)) ** 2)
+    return float(crossed * len(gram) / np.trace(gram).real ** 2)
 
-    Where the total's swing is only fit error, half of the step averages two independent
-    estimates of the codeword: the port's own row, and the nulls of all the others.
-    """
+
+def _raise_shares(matrix: Complexes, phases: Floats, trust: float) -> Floats:
+    """Climb from the brightest codewords towards the best shares, which loss moves a little."""
     gram = matrix.conj().T @ matrix
     level = np.trace(gram).real
-    if level <= 0:
-        return fields
     np.fill_diagonal(gram, 0)
-    swing = np.sum(np.abs(gram) ** 2) * len(gram) / level**2
-    trust = 0.5 + 0.5 * max(0.0, 1 - 4 * uncertainty / max(swing, 1e-12))
+    fields = np.exp(1j * phases)
     for _ in range(30):
         own = np.sum(matrix * fields, axis=1, keepdims=True)
         leak = fields @ gram.T
         total = level + np.sum(fields.conj() * leak, axis=1, keepdims=True).real
-        pull = matrix.conj() * own - trust * np.abs(own) ** 2 / np.maximum(total, 1e-300) * leak
+        pull = matrix.conj() * own - trust * np.abs(own) ** 2 / total * leak
         damping = np.abs(pull).mean(axis=1, keepdims=True)
         fields = np.exp(1j * np.angle(pull + damping * fields))
-    return fields
+    return np.angle(fields)

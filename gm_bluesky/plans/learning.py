@@ -15,6 +15,7 @@ from gm_bluesky.plans._channels import join
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import end_on_codeword, learn
 from gm_bluesky.search import build
+from gm_bluesky.search.calibrate import first_probes
 from gm_bluesky.search.fit import checked_turns
 from gm_bluesky.search.protocol import Search, SearchResult
 
@@ -96,7 +97,7 @@ def learn_codebook(
     spec = {"kind": "learn", "settings": settings}
     expected = None
     if method == "fit":
-        probes = 5 if earlier else 3 * movers.size + 3 + (0 if turns else 5 * movers.size)
+        probes = 5 if earlier else first_probes(movers.size) + 3 + (0 if turns else 5 * movers.size)
         expected = 2 + probes + sensors.size
     layout = {"view": "search", "search": spec, "expected_readings": expected}
     return (yield from loop.run(body, "learn_codebook", args, md, **layout))

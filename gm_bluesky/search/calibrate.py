@@ -15,12 +15,16 @@ from gm_bluesky.search.recalibrate import recalibrate
 from gm_bluesky.search.survey import filled, survey
 from gm_bluesky.search.verify import assemble, measure, shortfall
 
-_FIRST_PROBES = 3.0  # per mirror, as are the next two
-_ENOUGH_PROBES = 8.0  # from here on a merely fair fit is accepted
-_MOST_PROBES = 11.0
+_ENOUGH_PROBES = 8  # per mirror; from here on a merely fair fit is accepted
+_MOST_PROBES = 11
 _GOOD_UNCERTAINTY = 0.001
 _GOOD_PREDICTION, _FAIR_PREDICTION = 0.09, 0.22  # rms error over the mean power
 _MOST_REFINED = 32 * 32  # ports x mirrors; refining takes about ten times as many readings
+
+
+def first_probes(mirrors: int) -> int:
+    """Just more than the fit needs to find the matrix. A small one can afford many starts."""
+    return int(2.5 * mirrors) + 1 if mirrors <= 24 else 3 * mirrors
 
 
 def calibrate(
@@ -75,13 +79,16 @@ class _Attempt:
     def run(self) -> Routine[Codebook | None]:
         rig, mirrors = self.rig, self.rig.mirrors
         checks = int(np.clip(np.ceil(12 / rig.ports), 2, 6))
-        yield from probe(rig, self.rng, self.turn, int(_FIRST_PROBES * mirrors))
+        yield from probe(rig, self.rng, self.turn, first_probes(mirrors))
         if not np.ptp(rig.powers[self.first :], axis=0).any():
             yield from survey(rig)  # It says that nothing responds.
         yield from self._fit(None)
         verifications = 0
         while self._count <= _MOST_PROBES * mirrors + 4 * checks and verifications < 2:
             lenient = self._count >= _ENOUGH_PROBES * mirrors
+            if self._promising(True) and self._widen():
+                yield from probe(rig, self.rng, self.turn, 2 * mirrors)
+                yield from self._fit(self.fit)
             if self._promising(lenient):
                 yield from probe(rig, self.rng, self.turn, checks, "check")
                 error = self._prediction_error(checks)
@@ -96,7 +103,11 @@ class _Attempt:
                         return codebook
                 elif mirrors <= 2 * checks:
                     continue
-            yield from probe(rig, self.rng, self.turn, max(checks, self._count // 6))
+            lost = self.fit.estimate.error > 0.15 and self._count > 4 * mirrors
+            if lost and diagnose.saturated_detectors(rig):
+                return None
+            more = max(checks, self._count // (2 if lost else 6))
+            yield from probe(rig, self.rng, self.turn, more)
             yield from self._fit(self.fit)
         return None
 
@@ -116,6 +127,13 @@ class _Attempt:
         if self.fit.idle.any() and not lenient:  # A reversed mirror looks dead at first.
             return False
         return self.fit.model.uncertainty < _GOOD_UNCERTAINTY * (10 if lenient else 1)
+
+    def _widen(self) -> bool:
+        """Whether the probes cover too little of a mirror's turn; if so, they now will."""
+        found = np.minimum(np.abs(self.fit.model.volts_per_turn), self.rig.span)
+        narrow = (found > 1.5 * np.abs(self.turn)) & ~self.fit.idle
+        self.turn = np.where(narrow, found, self.turn)
+        return bool(narrow.any())
 
     def _prediction_error(self, count: int) -> float:
         """How far the last readings, which the fit has not seen, are from its prediction."""

@@ -14,10 +14,11 @@ _SOFTEN = 0.25
 
 # Prior standard deviations. They matter only where the readings say little.
 _SHARED_TERM, _OWN_TERM = 0.15, 0.015
-_SHARED_FLOOR, _OWN_FLOOR = 0.1, 0.02
+_SHARED_FLOOR, _OWN_FLOOR = 0.1, 0.015
 _GAIN = 0.25
-_DRIFT = 0.004  # rad per √reading
+_DRIFT = 0.003  # rad per √reading
 _DRIFT_MODES = 4
+_OVERLAP = 0.02  # of two rows of a nearly lossless device; the prior's tails allow any other
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,8 @@ class Descent:
         self.wanted = _soft_root(powers)[0]
         typical = float(np.median(noise))
         self.weights = np.minimum(1, 1.5 * typical / noise) ** 2
-        self.variance = (typical / 2) ** 2
+        # With few readings a low noise estimate would loosen the priors, and so lower itself.
+        self.variance = (max(typical, 0.012 if readings < 12 * mirrors else 0) / 2) ** 2
         self.u, self.terms = response.terms(volts)
         self.laser = _laser_noise(powers) if ports >= mirrors else 0.02
 
@@ -155,7 +157,9 @@ class Descent:
         by_power = weighted * slope
         by_light = by_power * (1 + p["laser"])
         by_output = 2 * by_light * outputs
-        by_matrix = by_output.T @ inputs.conj() @ self.whiten.conj().T
+        overlap, by_overlap = _overlap(matrix)
+        by_matrix = by_output.T @ inputs.conj() + self.variance * by_overlap
+        by_matrix = by_matrix @ self.whiten.conj().T
         by_phase = (inputs.conj() * (by_output @ matrix.conj())).imag
         by_term = p["swing"] * np.einsum("tkm,km->tm", self.terms, by_phase)
         by_floor = by_light.sum(axis=0)
@@ -173,7 +177,7 @@ class Descent:
         away = values - self.prior
         pull = self.precision * away
         gradient = np.concatenate([np.ravel(part) for part in gradients]) + pull
-        cost = (np.vdot(weighted, error) + pull @ away) / 2
+        cost = (np.vdot(weighted, error) + pull @ away) / 2 + self.variance * overlap
         # In units of the noise, so that L-BFGS's relative tolerance means the same at any size.
         return float(cost / self.variance), gradient * self.scale / self.variance
 
@@ -183,6 +187,22 @@ class Descent:
     def _unpack(self, values: Floats) -> dict[str, Floats]:
         parts = zip(self.shapes.items(), np.split(values, self.cuts), strict=True)
         return {name: part.reshape(shape) for (name, shape), part in parts}
+
+
+def _overlap(matrix: Complexes) -> tuple[float, Complexes | float]:
+    """A heavy-tailed prior that the rows are orthogonal, and its gradient.
+
+    Detector gains do not disturb it. On a small bench it rules out fits that a few readings would
+    allow; a large one has no need of it.
+    """
+    ports, mirrors = matrix.shape
+    if not 1 < ports <= mirrors <= 24:
+        return 0.0, 0.0
+    overlaps = matrix @ matrix.conj().T
+    np.fill_diagonal(overlaps, 0)
+    pairs = ports * (ports - 1) / 2
+    spread = _OVERLAP**2 + np.vdot(overlaps, overlaps).real / (2 * pairs)
+    return pairs * float(np.log(spread / _OVERLAP**2)), 2 * overlaps @ matrix / spread
 
 
 def _soft_root(powers: Floats) -> tuple[Floats, Floats]:

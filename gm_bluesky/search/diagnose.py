@@ -40,13 +40,14 @@ def dark_detectors(rig: Rig) -> str:
 
 
 def saturated_detectors(rig: Rig) -> str:
-    """From readings that pile up at a detector's largest value."""
+    """From readings that stick at a detector's largest value while the other ports change."""
     powers = np.array(rig.powers)
-    top, bottom = powers.max(axis=0), powers.min(axis=0)
-    piled = (powers == top).sum(axis=0) >= 3
-    piled |= (top == top.max()) & ((top == top.max()).sum() >= 3)
-    distinct = np.array([len(np.unique(column)) for column in powers.T])
-    return _saturated(piled & (top > bottom) & (distinct > 3) & (powers == top).any(axis=0))
+    top, totals = powers.max(axis=0), powers.sum(axis=1)
+    stuck = np.zeros(rig.ports, dtype=bool)
+    for port in np.flatnonzero(top > powers.min(axis=0)):
+        at_top = totals[powers[:, port] == top[port]]
+        stuck[port] = len(at_top) >= 3 and np.ptp(at_top) > 0.1 * abs(top[port])
+    return _saturated(stuck)
 
 
 def clipped_codewords(model: TransferModel, volts: Floats, powers: Floats) -> str:

@@ -13,8 +13,9 @@ from gm_bluesky.search.words import numbered
 
 
 def centred(rig: Rig, volts: Floats, turn: Floats) -> Floats:
-    """The same phases, roughly, as near to mid-range as whole turns allow."""
-    return np.asarray(volts - turn * np.round((volts - rig.middle) / turn))
+    """The same phases, roughly, with mirrors that are near a limit moved by whole turns."""
+    cramped = np.abs(volts - rig.middle) > rig.span / 2 - np.abs(turn) / 2
+    return np.asarray(volts - cramped * turn * np.round((volts - rig.middle) / turn))
 
 
 def finish(rig: Rig, volts: Floats, turns: Floats, ports: Bools) -> Routine[Codebook]:
@@ -25,7 +26,7 @@ def finish(rig: Rig, volts: Floats, turns: Floats, ports: Bools) -> Routine[Code
         for port in np.flatnonzero(ports).tolist()
     ]
     # The second round is short, so the codewords are all fresh when it ends.
-    for passes in (6, 2):
+    for passes in (10, 2):
         for polish in polishes:
             yield from polish.run(passes)
             volts[polish.port - 1] = polish.volts
@@ -58,13 +59,13 @@ def verdict(rig: Rig, polishes: list[Polish], turns: Floats, own: Floats, noise:
     if len(polishes) > 1:
         dead |= depth < 0.1 * np.median(depth)
     turn = filled(turns)
-    if cause := diagnose.dead_mirrors(dead):
-        return cause
+    faults = diagnose.dead_mirrors(dead) or diagnose.saturated_detectors(rig)
+    if faults := faults or (diagnose.dark_detectors(rig) if len(polishes) > 1 else ""):
+        return faults
     if not (unsettled.any() or fallen.any()):
         return diagnose.short_range(rig, turn, pinned)
     return (
         diagnose.dark_detectors(rig)
-        or diagnose.saturated_detectors(rig)
         or diagnose.short_range(rig, turn, pinned & (rig.span < 1.1 * np.abs(turn)))
         or diagnose.drift(
             f"the codeword of {numbered('port', unsettled | fallen)} did not stay put "

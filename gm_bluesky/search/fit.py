@@ -97,9 +97,10 @@ def fit(
 ) -> Fit:
     """Fit checked readings. ``earlier`` is a fit to some of them, and is tried first."""
     level = powers.mean(axis=0)
-    # A detector that reads only noise has a mean near zero, and one that is stuck has no spread.
+    # A detector that reads only noise is often negative, or hardly moves off its dark offset.
     seen = (level > 0) & (np.percentile(powers, 20, axis=0) > -0.25 * level)
-    seen &= np.ptp(powers, axis=0) > 0
+    spread = powers.std(axis=0)
+    seen &= (spread > 0.15 * np.percentile(spread, 75)) | (spread > 0.45 * level)
     if not seen.any():
         seen = level > 0
     start = None

@@ -12,7 +12,8 @@ class Fringe:
     """What moving one mirror alone shows."""
 
     gain: float  # zero if the light did not respond
-    sure: bool  # whether every gain that fits lies within a few per cent
+    fits: bool  # whether the signal is a sinusoid
+    sharp: bool  # whether every gain that fits as well is close to this one
 
 
 def fringe(volts: Floats, signal: Floats, gains: Floats, noise: float) -> Fringe:
@@ -22,18 +23,21 @@ def fringe(volts: Floats, signal: Floats, gains: Floats, noise: float) -> Fringe
     energy = float(np.sum(signal**2))
     freedom = (count - 1) * ports
     if energy <= noise**2 * (2 * freedom + 6 * np.sqrt(2 * freedom)):
-        return Fringe(0.0, False)
+        return Fringe(0.0, True, False)
     angles = np.outer(gains, volts - volts.mean())
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=-1)
     basis = np.linalg.qr(design)[0]
     left = energy - np.einsum("gka,kl,gla->g", basis, signal @ signal.T, basis, optimize=True)
-    # A piezo's curvature spoils the sinusoid by a few per cent however quiet the detectors are.
     variance = max(noise**2, left.min() / max((count - 3) * ports, 1))
     fitting = gains[left <= left.min() + 12 * variance + 1e-3 * energy]
-    sure = bool(fitting.max() < 1.25 * fitting.min())
+    fits = bool(left.min() < 0.02 * energy + 3 * noise**2 * (count - 3) * ports)
     # Faster gains that fit as well are aliases.
     slowest = gains < 1.5 * fitting.min()
-    return Fringe(float(gains[slowest][left[slowest].argmin()]), sure)
+    return Fringe(
+        float(gains[slowest][left[slowest].argmin()]),
+        fits,
+        bool(fitting.max() < 1.25 * fitting.min()),
+    )
 
 
 def swept_gains(volts: Floats, powers: Floats) -> Floats:

@@ -35,7 +35,7 @@ class Solver:
         """The best fit from ``earlier`` and from fresh starts around ``gain``, if it is known."""
         best = None if earlier is None else self._mend(self._descend(earlier))
         agreed = 0
-        most = 24 if self.mirrors <= 6 else 10 if self.small else 3
+        most = 16 if self.mirrors <= 6 else 10 if self.small else 3
         starts = islice(self._starts(gain), most)
         while best is None or not self._convincing(best, agreed):
             if (start := next(starts, None)) is None:
@@ -56,7 +56,9 @@ class Solver:
         """A false minimum leaves a misfit of tens of per cent, unless few readings are spare."""
         if estimate.noise.max() < (0.04 if self.mirrors <= 8 else 0.15):
             return True
-        return estimate.error < 0.2 and agreed >= 2 if self.small else estimate.error < 0.3
+        if not self.small:
+            return estimate.error < 0.3
+        return agreed >= (1 if estimate.error < 0.1 else 2 if estimate.error < 0.2 else 4)
 
     def _starts(self, nominal: Floats | None) -> Iterator[Estimate]:
         for count, gain in enumerate(self._gains(nominal)):

@@ -4,7 +4,7 @@ import numpy as np
 
 from gm_bluesky.errors import NoLightError
 from gm_bluesky.optics.types import TURN, Floats
-from gm_bluesky.search.gains import fringe
+from gm_bluesky.search.gains import Fringe, fringe
 from gm_bluesky.search.protocol import Rig, Routine
 
 # Offsets from mid-range, as fractions of the range. They grow until the fringe is clear, and no
@@ -25,28 +25,41 @@ def survey(rig: Rig) -> Routine[Floats]:
     noise = max(noise, 1e-3 * float(np.abs(repeats[-1]).mean()))
 
     turns = np.full(rig.mirrors, np.nan)
-    last = repeats[-1]
     for mirror in range(rig.mirrors):
-        path, signal = [volts[mirror]], [last]
-        gains = TURN * _TURNS_IN_RANGE / rig.span[mirror]
-        for offset in _OFFSETS:
-            volts = volts.copy()
-            volts[mirror] = path[0] + offset * rig.span[mirror]
-            last = rig.signal((yield from rig.read(volts, "survey", start=mirror + 1)))
-            path.append(rig.volts[-1][mirror])
-            signal.append(last)
-            if len(path) > 4:
-                found = fringe(np.array(path), np.array(signal), gains, noise)
-                if found.sure:
-                    break
-        if found.gain:
-            turns[mirror] = TURN / found.gain
+        if gain := (yield from _gain(rig, mirror, noise)):
+            turns[mirror] = TURN / gain
     if np.isnan(turns).all():
         raise NoLightError(
             "The detectors do not respond to any mirror: either no light reaches them, or no "
             "mirror moves. Check the laser, the shutters and the piezo driver."
         )
     return turns
+
+
+def _gain(rig: Rig, mirror: int, noise: float) -> Routine[float]:
+    """One mirror's radians per volt. It starts where the last reading left the bench."""
+    first, origin, span = len(rig.volts) - 1, rig.volts[-1], rig.span[mirror]
+
+    def read(offset: float) -> Routine[Floats]:
+        volts = origin + offset * span * (np.arange(rig.mirrors) == mirror)
+        return rig.read(volts, "survey", start=mirror + 1)
+
+    def analyse(reach: float) -> Fringe:
+        path = np.array([volts[mirror] for volts in rig.volts[first:]])
+        near = np.abs(path - origin[mirror]) <= reach * span
+        signal = rig.signal(np.array(rig.powers[first:]))
+        return fringe(path[near], signal[near], TURN * _TURNS_IN_RANGE / span, noise)
+
+    for count, offset in enumerate(_OFFSETS, 1):
+        yield from read(offset)
+        if count >= 4 and (found := analyse(1)).fits and found.sharp:
+            return found.gain
+    if found.fits:
+        return found.gain
+    # No sinusoid, as when a detector saturates: only a dense sweep rules out its aliases.
+    for offset in 0.15 * np.sin(np.arange(1, 15) * 2.4):
+        yield from read(offset)
+    return analyse(0.21).gain
 
 
 def filled(turns: Floats) -> Floats:
