@@ -63,7 +63,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         type=duration,
         metavar="TIME",
         help="how long to wait in the dark, such as 90, 20m or 8h "
-        "(default: fail at once at the start, wait a minute later on)",
+        "(default: fail at once if it is dark at the start)",
     )
     add_md(parser)
     add_bench(parser)
