@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.response import MirrorResponse
 from gm_bluesky.optics.types import TURN, Bools, Floats
 from gm_bluesky.search.descend import Estimate, spare_readings
 from gm_bluesky.search.solve import Solver
@@ -127,7 +126,7 @@ def fit(
     uncertainty = _uncertainty(estimate, idle)
     reason = _doubt(volts, estimate, seen, idle, uncertainty)
     residual = np.sqrt(np.mean((estimate.noise * level[seen]) ** 2)) / level[seen].mean()
-    hysteresis = _loop_width(response, approached)
+    hysteresis = response.loop_width
     model = TransferModel(
         matrix, floor, response, hysteresis, residual, uncertainty, not reason, reason, residuals
     )
@@ -213,11 +212,3 @@ def _doubt(volts: Floats, estimate: Estimate, seen: Bools, idle: Bools, uncertai
             "more, with all mirrors varied independently over a turn."
         )
     return ""
-
-
-def _loop_width(response: MirrorResponse, approached: bool) -> float:
-    """The mean gap between the rising and the falling branch at mid-range, over the range."""
-    if approached:
-        return float(abs(response.weights[0].mean()))
-    reach = np.minimum(response.radii, 1)
-    return float(abs(np.minimum(reach, 1 - reach) @ response.weights[2:].mean(axis=1)))

@@ -12,7 +12,6 @@ from gm_bluesky.search import gains
 from gm_bluesky.search.descend import Descent, Estimate
 from gm_bluesky.search.retrieve import misfit, project, retrieve, unit
 
-_RADII = np.array([0.08, 0.25, 0.55, 2.0])  # of the play operators, in half the range driven
 _FACTORS = np.geomspace(0.65, 1.55, 7)  # how far a mirror may be from its nominal gain
 _MOST_COMPARED = 1200  # readings, in the pairwise comparison that finds gains
 
@@ -21,8 +20,7 @@ class Solver:
     """Fits readings whose ports each have a mean power of 1."""
 
     def __init__(self, volts: Floats, powers: Floats, approached: bool) -> None:
-        self.volts, self.powers = volts, powers
-        self.radii = np.empty(0) if approached else _RADII
+        self.volts, self.powers, self.approached = volts, powers, approached
         self.rng = np.random.default_rng(0)
         ports, self.mirrors = powers.shape[1], volts.shape[1]
         self.small = self.mirrors <= 24
@@ -62,7 +60,7 @@ class Solver:
 
     def _starts(self, nominal: Floats | None) -> Iterator[Estimate]:
         for count, gain in enumerate(self._gains(nominal)):
-            response = MirrorResponse.over(self.volts, gain, self.radii)
+            response = MirrorResponse.over(self.volts, gain, self.approached)
             phases = response.phases(self.volts)
             fields = np.exp(1j * phases)
             matrix = retrieve(fields, self.amplitudes, self.rng, 8 if self.small else 1)
@@ -77,7 +75,7 @@ class Solver:
     def _gains(self, nominal: Floats | None) -> Iterator[Floats]:
         """Guesses at the mirrors' signed gains, the likeliest first."""
         swept = np.full(self.mirrors, np.nan)
-        if len(self.radii):
+        if not self.approached:
             swept = gains.swept_gains(self.volts, self.steady)
         if np.mean(swept > 0) > 0.5:
             signs = 1.0 if nominal is None else np.sign(nominal)

@@ -44,22 +44,23 @@ def _gain(rig: Rig, mirror: int, noise: float) -> Routine[float]:
         volts = origin + offset * span * (np.arange(rig.mirrors) == mirror)
         return rig.read(volts, "survey", start=mirror + 1)
 
-    def analyse(reach: float) -> Fringe:
+    def analyse(reach: float, fewest_turns: float) -> Fringe:
         path = np.array([volts[mirror] for volts in rig.volts[first:]])
         near = np.abs(path - origin[mirror]) <= reach * span
         signal = rig.signal(np.array(rig.powers[first:]))
-        return fringe(path[near], signal[near], TURN * _TURNS_IN_RANGE / span, noise)
+        gains = TURN * _TURNS_IN_RANGE[fewest_turns <= _TURNS_IN_RANGE] / span
+        return fringe(path[near], signal[near], gains, noise)
 
     for count, offset in enumerate(_OFFSETS, 1):
         yield from read(offset)
-        if count >= 4 and (found := analyse(1)).fits and found.sharp:
+        if count >= 4 and (found := analyse(1, 0)).fits and found.sharp:
             return found.gain
     if found.fits:
         return found.gain
     # No sinusoid, as when a detector saturates: only a dense sweep rules out its aliases.
     for offset in 0.15 * np.sin(np.arange(1, 15) * 2.4):
         yield from read(offset)
-    return analyse(0.21).gain
+    return analyse(0.21, 2.5).gain
 
 
 def filled(turns: Floats) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.response import MirrorResponse, play
+from gm_bluesky.optics.response import MirrorResponse
 from gm_bluesky.optics.types import TURN, Floats
 from gm_bluesky.sim.settings import BenchSettings
 
@@ -99,6 +99,4 @@ class FittedPiezos(Piezos):
         response = self._response
         u = np.clip((volts - response.centre) / response.reach, -_TRUSTED_REACH, _TRUSTED_REACH)
         self._trusted = response.centre + response.reach * u
-        self._response = replace(
-            response, state=play(u[None], response.radii, response.state)[:, 0]
-        )
+        self._response = response.moved_to(self._trusted)
