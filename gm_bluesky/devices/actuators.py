@@ -44,7 +44,7 @@ class Actuator(Member):
         self.set(value).wait()
 
     def stop(self, *, success: bool = False) -> None:
-        self.parent._jobs.stop([self.index], success=success)
+        self.parent.stop(success=success, channels=[self.index])
 
     def read_configuration(self) -> Fields:
         return self._own(self.parent.read_configuration())
@@ -99,14 +99,16 @@ class ActuatorBank(Bank):
         self.check(channels, values)
 
         def move(stopped: Event) -> None:
+            if stopped.is_set():
+                return
             self._travel(channels, values, stopped)
             if seconds := self.settle_time.get():
                 self.driver.wait(seconds, stopped)
 
         return self._jobs.start(channels, move)
 
-    def stop(self, *, success: bool = False) -> None:
-        self._jobs.stop(self._all, success=success)
+    def stop(self, *, success: bool = False, channels: Channels | None = None) -> None:
+        self._jobs.stop(channels or self._all, success=success)
 
     def _travel(self, channels: Channels, values: Floats, stopped: Event) -> None:
         self.driver.write(channels, values, stopped)

@@ -23,11 +23,10 @@ class _Adapter:
         sources: list[str] = []
         for number, device in enumerate(self._devices):
             described = device.describe()
-            fields = getattr(device, "hints", {}).get("fields") or list(described)
+            hinted = (getattr(device, "hints", None) or {}).get("fields")
+            fields = hinted or list(described)
             shapes = [described[field].get("shape") or [] for field in fields]
-            if (fields[1:] and not getattr(device, "hints", {}).get("fields")) or any(
-                shape[1:] for shape in shapes
-            ):
+            if (not hinted and len(fields) != 1) or any(shape[1:] for shape in shapes):
                 raise InputError(
                     f"{device.name} reads {', '.join(described)}. Hint the field that is its "
                     "signal, which must be a number or a 1-D array."
@@ -81,23 +80,29 @@ class DeviceOutputs(_Adapter, Outputs):
         self._sent = np.full(len(self._owners), np.nan)
 
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
-        self._sent[channels] = values
+        # A device that is an array moves as a whole, so its other channels are sent again.
+        moving = self._concerned(channels)
+        others = np.setdiff1d(np.flatnonzero(np.isin(self._owners, moving)), channels).tolist()
+        wanted = self._sent.copy()
+        wanted[channels], wanted[others] = values, self.setpoints(others)
         targets: dict[int, Floats | float] = {}
-        for number in self._concerned(channels):
-            own = np.flatnonzero(np.equal(self._owners, number)).tolist()
-            target = self.setpoints(own)
+        for number in moving:
+            device, target = self._devices[number], wanted[np.equal(self._owners, number)]
             if not np.isfinite(target).all():
-                raise HardwareError(f"{self._devices[number].name} reads NaN. Move all of it.")
+                raise HardwareError(f"{device.name} reads NaN. Move all of it.")
             targets[number] = target if self._fields[number][1] else float(target[0])
-            if hasattr(self._devices[number], "check_value"):
-                self._devices[number].check_value(targets[number])
-        statuses = {number: self._devices[number].set(targets[number]) for number in targets}
+            if hasattr(device, "check_value"):
+                device.check_value(targets[number])
+        self._sent[channels] = np.nan  # unknown, unless they arrive
+        statuses = {number: self._devices[number].set(targets[number]) for number in moving}
         try:
             self._finish(statuses, stopped)
         finally:
             for number, status in statuses.items():
                 if not status.done and hasattr(self._devices[number], "stop"):
                     self._devices[number].stop()
+        if not stopped.is_set():
+            self._sent[channels] = values
 
     def read(self, channels: Channels) -> Floats:
         return self._read(channels)[channels]

@@ -103,7 +103,8 @@ class Bank(Device):  # type: ignore[misc]
 
     def close(self) -> None:
         """End any move or reading and let go of the hardware."""
-        self._jobs.finish(self._all)
+        for ended in self._jobs.stop(self._all, success=True):
+            ended.wait()
         self.driver.close()
 
     def __repr__(self) -> str:

@@ -20,7 +20,7 @@ from gm_bluesky.optics.types import Floats
 
 INVALID = 3  # alarm severity
 _LOOK_UP = 0.05  # seconds between looks at the connections during a wait
-_SEARCH_PERIOD = 1.0
+_FIRST_SEARCH = 0.25
 _POOL = ThreadPoolExecutor(16, thread_name_prefix="gm-get")
 _BY_NAME: "dict[str, tuple[RLock, WeakSet[Channel]]]" = {}
 
@@ -162,18 +162,22 @@ def require_connected(channels: Sequence[Channel]) -> None:
 
 
 def connect(channels: Sequence[Channel]) -> None:
-    """Wait for all channels at once, and name every one that does not come."""
-    start = time.monotonic()
-    search = start + 0.1
+    """Wait for all channels at once, and name every one that does not come.
+
+    The timeout starts again whenever one comes, because a thousand take a while.
+    """
+    fewest = len(channels) + 1
     while missing := [channel for channel in channels if not channel.connected]:
-        now, timeout = time.monotonic(), missing[0].timeout
-        if now > start + timeout:
+        if len(missing) < fewest:
+            fewest, since, patience = len(missing), time.monotonic(), _FIRST_SEARCH
+        waited, timeout = time.monotonic() - since, missing[0].timeout
+        if waited > timeout:
             raise HardwareError(
                 f"No connection within {timeout:g} s to {names(missing)}. Check the spelling, "
                 "that the IOC is running, and EPICS_CA_ADDR_LIST."
             )
-        if now > search:
-            search = now + _SEARCH_PERIOD
+        if waited > patience:
+            patience *= 4  # searching again may undo a connection that is under way
             for channel in missing:
                 channel.search_again()
         time.sleep(0.01)

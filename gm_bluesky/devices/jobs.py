@@ -35,18 +35,20 @@ class Jobs:
         self._lock = Lock()
 
     def start(self, channels: Channels, work: Callable[[Event], None]) -> Job:
-        """Call `work(stopped)`. It takes over from any earlier job on these channels."""
+        """Call `work(stopped)`. An earlier job on none but these channels is asked to end."""
         job, ended = Job(self._name, channels), Event()
         with self._lock:
-            earlier = self._stop(channels, success=True)
+            earlier = self._sharing(channels)
             self._running[job] = ended
+        for other in earlier:
+            if set(other.channels) <= set(channels):
+                other.stopped.set()
 
         def run() -> None:
-            for other in earlier:
-                other.wait()
+            for other_ended in earlier.values():
+                other_ended.wait()
             try:
-                if not job.stopped.is_set():
-                    work(job.stopped)
+                work(job.stopped)
             except Exception as error:
                 if not job.stopped.is_set():
                     job.error = error
@@ -65,22 +67,19 @@ class Jobs:
             run()
         return job
 
-    def stop(self, channels: Channels, *, success: bool) -> None:
-        """Ask the jobs on these channels to end. The RunEngine pauses with `success=True`."""
-        with self._lock:
-            self._stop(channels, success=success)
+    def stop(self, channels: Channels, *, success: bool) -> list[Event]:
+        """Ask the jobs on these channels to end. Each event is set when one has.
 
-    def finish(self, channels: Channels) -> None:
-        """Stop the jobs on these channels and wait until they have let go of the driver."""
+        The RunEngine pauses with `success=True`, and repeats the move when it resumes.
+        """
         with self._lock:
-            endings = self._stop(channels, success=True)
-        for ended in endings:
-            ended.wait()
-
-    def _stop(self, channels: Channels, *, success: bool) -> list[Event]:
-        jobs = [job for job in self._running if not set(channels).isdisjoint(job.channels)]
+            jobs = self._sharing(channels)
         for job in jobs:
             if not success:
                 job.error = HardwareError("stopped before it arrived")
             job.stopped.set()
-        return [self._running[job] for job in jobs]
+        return list(jobs.values())
+
+    def _sharing(self, channels: Channels) -> dict[Job, Event]:
+        running = self._running.items()
+        return {job: end for job, end in running if not set(channels).isdisjoint(job.channels)}

@@ -53,10 +53,8 @@ class BenchIOC:
             _Electrometer(self, f"EM{first // 4 + 1}:", range(first, min(first + 4, bench.ports)))
             for first in range(0, bench.ports, 4)
         ]
-        self.pvs |= {
-            f"{prefix}Truth:Shares": Analog(get=bench.truth.shares),
-            f"{prefix}Truth:Ceilings": Analog(np.zeros(bench.ports), get=bench.truth.ceilings),
-        }
+        self._add("Truth:Shares", Analog(get=bench.truth.shares))
+        self._add("Truth:Ceilings", Analog(np.zeros(bench.ports), get=bench.truth.ceilings))
         self._add("Truth:Outside", Whole(get=lambda: self._outside))
         self._add("Truth:Step", Analog(get=lambda: self._largest_step, put=self._reset_step))
 
@@ -71,7 +69,8 @@ class BenchIOC:
                 for electrometer in self._electrometers:
                     await electrometer.scan(signals)
                 for record in self._live:
-                    await record.refresh()
+                    if record.monitored:
+                        await record.refresh()
 
     def _add(self, name: str, record: Any) -> Any:
         self.pvs[self._prefix + name] = record

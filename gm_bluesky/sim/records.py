@@ -14,6 +14,7 @@ from caproto.asyncio.server import Context
 class _Record:
     """A value that `get` supplies at each read, or `post` sets. Writable if it has a `put`."""
 
+    monitored = False
     value: Any
     write: Callable[..., Awaitable[None]]
 
@@ -42,6 +43,11 @@ class _Record:
     async def auth_read(self, *args: Any, **kwargs: Any) -> Any:
         await self.refresh()
         return await super().auth_read(*args, **kwargs)  # type: ignore[misc]
+
+    async def subscribe(self, *args: Any) -> None:
+        self.monitored = True
+        await self.refresh()
+        await super().subscribe(*args)  # type: ignore[misc]
 
     async def refresh(self) -> None:
         if self._get and not np.array_equal(value := self._get(), self.value):

@@ -150,6 +150,13 @@ def test_a_stopped_move_ends_and_a_new_one_takes_over():
     assert sim.setpoints.tolist() == [20] * 4
 
 
+def test_moving_one_member_does_not_cut_short_its_banks_move():
+    sim, mirrors, _ = banks(ideal(real_time=True), max_step=10, step_time=0.02)
+    whole, one = mirrors.set(0), mirrors.m1.set(5)
+    (whole & one).wait(10)
+    assert sim.setpoints.tolist() == [5, 0, 0, 0]
+
+
 def test_a_pause_during_a_move_stops_it_and_resuming_finishes_it(RE):
     sim, mirrors, detectors = banks(ideal(real_time=True), max_step=1, step_time=0.05)
 

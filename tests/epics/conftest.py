@@ -1,7 +1,5 @@
 """Every test here runs over both control layers, against one IOC for each module."""
 
-import tests.epics.ports  # noqa: F401  # isort: skip
-
 from contextlib import ExitStack
 
 import ophyd

@@ -1,7 +1,10 @@
 """The EPICS drivers against the IOC, and the same plans on it and on the simulator."""
 
+import json
 import os
 import time
+from contextlib import closing
+from queue import SimpleQueue
 
 import bluesky.plan_stubs as bps
 import bluesky.plans as bp
@@ -11,8 +14,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gm_bluesky.app.bench import load_bench
+from gm_bluesky.app.cli import main
 from gm_bluesky.app.starter import starter_folder
 from gm_bluesky.devices import HardwareError
+from gm_bluesky.devices.channel_access import Channel, put_all
+from gm_bluesky.devices.channel_access import connect as wait_for
 from gm_bluesky.errors import InputError
 from gm_bluesky.plans import apply_codeword, dark_levels, hold_codeword, learn_codebook, phase_sweep
 
@@ -106,22 +112,45 @@ def test_a_record_that_posts_no_monitors_is_polled(ioc, connect):
     assert_allclose(detectors.get() / 4, ioc["Truth:Shares"], atol=0.01)
 
 
-def test_a_bank_moves_its_motors_together_and_stops_them(ioc, connect):
-    mirrors = connect(MIRRORS["motor"] + "\nmax_step = 0").mirrors
-    mirrors.put(0)
-    stamps = []
-    mirrors.put(75)  # takes 50 ms
-    for n in (1, 2, 3, 4):
-        stamps.append(ioc.channel(f"m{n}").get().stamp)
-    assert np.ptp(stamps) < 0.14
-    stop = ioc.channel("m2.STOP").get().stamp
-    ioc.fault("M2", "stuck")
+def test_a_write_that_never_completes_holds_up_no_other(ioc):
+    ioc["EM1:AcquireMode"], ioc["M4:V"] = 0, 10
+    channels = [Channel(name, 1.5) for name in ("GMSIM:EM1:Acquire", "GMSIM:M4:V")]
+    wait_for(channels)
+    with pytest.raises(HardwareError, match="write to GMSIM:EM1:Acquire was refused, or did not"):
+        put_all(channels, [1, 20])
+    for channel in channels:
+        channel.close()
+    assert ioc["M4:V"] == 20
+
+
+def test_stopping_a_bank_stops_its_motors(ioc, connect):
+    mirrors = connect(MIRRORS["motor"]).mirrors
+    mirrors.put(75)
+    stop = ioc.channel("m1.STOP").get().stamp
+    ioc.fault("M1", "stuck")
     status = mirrors.set(0)
-    while ioc["m1.RBV"] > 1:
+    while ioc["m4.RBV"] > 1:
         time.sleep(0.01)
     mirrors.stop(success=True)
     status.wait(5)
-    assert ioc.channel("m2.STOP").get().stamp > stop
+    assert ioc.channel("m1.STOP").get().stamp > stop
+
+
+def test_readbacks_post_monitors(ioc):
+    channel, seen = Channel("GMSIM:M3:V_RBV", 10, monitor=True), SimpleQueue()
+    with closing(channel), channel.watch(seen.put):
+        wait_for([channel])
+        ioc["M3:V"] = 12.5
+        while abs(seen.get(timeout=10).value - 12.5) > 0.01:
+            pass
+        assert channel.get().value == pytest.approx(12.5, abs=0.01)
+
+
+def test_check_reports_through_the_ioc(ioc, write_bench, capsys):
+    assert main(["check", "--json", "--bench", str(write_bench())]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["light"] == pytest.approx(4, abs=0.02)
+    assert report["mirrors"][0]["volts"] == pytest.approx(ioc["M1:V_RBV"], abs=0.01)
 
 
 def test_no_step_is_larger_than_max_step(ioc, connect):

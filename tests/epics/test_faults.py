@@ -102,6 +102,7 @@ def test_the_ioc_is_killed_and_restarted(ioc, write_bench, tmp_path):
         assert 12 < session.RE(sweep()).plan_result.volts_per_turn < 20
 
 
+@pytest.mark.filterwarnings("ignore:ca.get")
 def test_an_ioc_that_hangs_mid_reading_is_given_up_on(RE, ioc, connect):
     bench, process = connect(detectors=SCANNED, timeout=TIMEOUT), psutil.Process(ioc.process.pid)
     try:
