@@ -56,12 +56,11 @@ class Catalog(CatalogOfBlueskyRuns):  # type: ignore[misc]
         self._cached_len = None  # Tiled would keep it for a second
         return int(super().__len__())
 
-    def caught_up_store(self) -> Store | None:
-        """Catch up and return the store, if this is a whole embedded catalog and no search."""
+    def whole_store(self) -> Store | None:
+        """Return the store, if this is a whole embedded catalog and no search."""
         connection = connection_of(self)
         if connection is None or connection.store.server or self._queries:
             return None
-        connection.catch_up_or_warn()
         return connection.store
 
 

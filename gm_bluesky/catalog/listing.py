@@ -1,13 +1,17 @@
 """Two ways to list runs: by asking Tiled, or straight from the embedded Tiled's database.
 
 Tiled takes seconds to import, and about a millisecond for each run that it lists. The direct way
-serves the command line and long lists. It reads one table, and never writes.
+serves the command line, long lists and plans that look up a codebook. It reads one table, adds
+the runs that Tiled does not have yet from their journals, and never writes.
 """
 
 import contextlib
+import functools
+import logging
 import sqlite3
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import parse_qs, urlsplit
 
@@ -15,14 +19,19 @@ import orjson
 
 from gm_bluesky.catalog import embedded
 from gm_bluesky.catalog.access import open_catalog
-from gm_bluesky.catalog.journal import Document, Documents, read_journal
+from gm_bluesky.catalog.errors import CatalogError
+from gm_bluesky.catalog.journal import Document, Documents, read_journal, read_start
 from gm_bluesky.catalog.store import Location, Store
+from gm_bluesky.catalog.survey import Survey
 
 # A dotted path into a run's metadata, a comparison, and a number or text.
 Condition = tuple[str, Literal["eq", "ge", "le", "lt"], Any]
 
 _OPERATORS = {"eq": "=", "ge": ">=", "le": "<=", "lt": "<"}
+_MOST_JOURNALS = 200  # with more runs waiting than this, it pays to store them in Tiled
 _PAGE = 300  # the most that Tiled sends at once
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ class JournalRun:
 
 @dataclass(frozen=True)
 class DirectListing:
-    """The runs of an embedded catalog that has caught up with its journals."""
+    """The runs of an embedded catalog, or this machine's runs of a server's."""
 
     store: Store
 
@@ -67,12 +76,42 @@ class DirectListing:
         return TiledListing(open_catalog(self.store.folder))[uid]
 
     def _select(self, column: str, tests: str, values: list[Any]) -> Iterator[Any]:
+        # Waiting runs come first, so that one that is stored meanwhile is not missed.
+        uids, indexed = _unindexed(self.store)
+        journals = {uid: found for uid in uids if (found := _surveyed(self.store.journal(uid)))}
+        runs = "SELECT key, value AS metadata FROM json_each(?1)"
+        if indexed:
+            runs += (
+                " UNION ALL SELECT key, metadata FROM nodes"
+                " WHERE parent = 0 AND key NOT IN (SELECT key FROM json_each(?1))"
+            )
+        query = f"SELECT {column} FROM ({runs}) WHERE true{tests}"
+        path = embedded.database(self.store) if indexed else ":memory:"
         try:
-            with contextlib.closing(sqlite3.connect(embedded.database(self.store))) as database:
-                query = f"SELECT {column} FROM nodes WHERE parent = 0{tests}"
-                yield from (value for (value,) in database.execute(query, values))
+            with contextlib.closing(sqlite3.connect(path)) as database:
+                rows = database.execute(query, [orjson.dumps(journals).decode(), *values])
+                yield from (value for (value,) in rows)
         except sqlite3.DatabaseError as error:
             raise embedded.damaged(self.store, error) from error
+
+
+def _unindexed(store: Store) -> tuple[list[str], bool]:
+    """The finished runs that Tiled's database lacks, and whether there is such a database."""
+    if embedded.generation(store):
+        return store.waiting(), True
+    return store.finished(), False
+
+
+def _surveyed(journal: Path) -> Document | None:
+    try:
+        return _survey(journal, journal.stat().st_size)
+    except FileNotFoundError:
+        return None
+
+
+@functools.lru_cache(maxsize=_MOST_JOURNALS)
+def _survey(journal: Path, size: int) -> Document | None:
+    return Survey(read_journal(journal)).metadata() if read_start(journal) else None
 
 
 def _json_path(path: str) -> str:
@@ -128,12 +167,20 @@ class TiledListing:
 Listing = DirectListing | TiledListing
 
 
-def open_listing(location: Location) -> Listing:
-    """Open a catalog for queries and replay, without Tiled where that can be done."""
+def open_listing(location: Location, *, offline: bool = False) -> Listing:
+    """Open a catalog for queries and replay, without Tiled where that can be done.
+
+    With `offline`, a server that cannot be used is stood in for by this machine's own runs.
+    """
     store = Store.at(location)
     if store.server:
-        return TiledListing(open_catalog(location))
-    if not store.exists() or store.waiting() or embedded.generation(store) is None:
+        try:
+            return TiledListing(open_catalog(location))
+        except CatalogError as error:
+            if not offline:
+                raise
+            logger.warning("%s Looking only at the runs that this machine recorded.", error)
+    elif not store.exists() or len(_unindexed(store)[0]) > _MOST_JOURNALS:
         open_catalog(location)
     return DirectListing(store)
 
@@ -145,5 +192,5 @@ def listing_of(catalog: Any) -> Listing:
 
 def fastest_listing(catalog: Any) -> Listing:
     """Return the direct listing of a whole embedded catalog, and otherwise `listing_of`."""
-    store = catalog.caught_up_store() if hasattr(type(catalog), "caught_up_store") else None
+    store = catalog.whole_store() if hasattr(type(catalog), "whole_store") else None
     return DirectListing(store) if store else listing_of(catalog)

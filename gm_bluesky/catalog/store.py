@@ -135,6 +135,8 @@ class Store:
 
     def is_live(self, uid: str) -> bool:
         """Whether some process is still recording this run."""
+        if not os.access(self.folder / "locks", os.W_OK):  # an archive, or a copy without locks
+            return False
         # Probing takes the run's lock, so two probes at once would mistake each other for it.
         with self.lock("probe"):
             try:
@@ -146,6 +148,12 @@ class Store:
     def waiting(self) -> list[str]:
         """The pending runs whose recording has ended."""
         return [uid for uid in self.pending() if not self.is_live(uid)]
+
+    def finished(self) -> list[str]:
+        """Every run that has a journal and whose recording has ended."""
+        uids = self.uids()
+        live = {uid for uid in self.pending() if self.is_live(uid)}
+        return [uid for uid in uids if uid not in live]
 
     def live_starts(self) -> list[Document]:
         """The start documents of the runs that are being recorded."""

@@ -137,8 +137,12 @@ class Survey:
         for each in self.streams.values():
             each.settle()
 
-    def summary(self) -> Document:
-        """What queries filter on besides the start document, so that none reads an event."""
+    def metadata(self) -> Document:
+        """The run's metadata in Tiled. Its summary spares queries from reading any event."""
+        whole = {"start": self.start, "stop": self.stop, "summary": self._summary()}
+        return dict(strict_json(whole))
+
+    def _summary(self) -> Document:
         rows = {name: stream.rows for name, stream in self.streams.items()}
         ok = bool(self._result["ok"]) if "ok" in self._result else None
         return {

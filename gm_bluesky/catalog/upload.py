@@ -42,8 +42,8 @@ def upload(catalog: Any, journal: Path, data_folder: Path | None) -> None:
     copy of the journal itself.
     """
     survey = Survey(read_journal(journal))
-    start = strict_json(survey.start)
-    complete = strict_json({"start": start, "stop": survey.stop, "summary": survey.summary()})
+    complete = survey.metadata()
+    start = complete["start"]
     nodes = _Nodes(start.get("tiled_access_tags"), data_folder)
     first = {"start": start, "stop": None} if survey.streams else complete
     run = nodes.container(catalog, start["uid"], first, [Spec("BlueskyRun", version="3.0")])

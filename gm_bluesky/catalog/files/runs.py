@@ -1,6 +1,5 @@
 """Whole runs from one catalog to another, directly or through a file."""
 
-import contextlib
 import gzip
 import os
 import zlib
@@ -12,7 +11,13 @@ from typing import Any
 
 from gm_bluesky.catalog.access import sync_catalog
 from gm_bluesky.catalog.files.disk import FilePath, replacing
-from gm_bluesky.catalog.journal import Documents, journal_lines, parse_journal, read_journal
+from gm_bluesky.catalog.journal import (
+    Documents,
+    journal_lines,
+    parse_journal,
+    read_journal,
+    read_start,
+)
 from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.catalog.playback import documents_of
 from gm_bluesky.catalog.query import find_run, search_runs
@@ -83,11 +88,8 @@ def _sources(source: FilePath, runs: list[str | int]) -> Iterator[Documents]:
         yield from map(documents_of, chosen or everything)
         return
     # Straight from the journals, which needs no Tiled and no right to write there.
-    live: set[str] = set()
-    with contextlib.suppress(OSError):
-        live = set(origin.pending()) - set(origin.waiting())
-    for uid in set(origin.uids()) - live:
-        if next(read_journal(origin.journal(uid)), None):
+    for uid in origin.finished():
+        if read_start(origin.journal(uid)):
             yield read_journal(origin.journal(uid))
 
 
