@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from bluesky.callbacks import LiveTable
 from bluesky.run_engine import RunEngineResult
+from bluesky.utils import FailedStatus, RunEngineInterrupted
 from event_model import RunRouter
 
 from gm_bluesky.app.session import Location, Session, start_session
+from gm_bluesky.errors import GreenMachineError
 
 __all__ = ["load_profile"]
 
@@ -63,9 +65,10 @@ def open_namespace(bench: Location, catalog: Location, ports: int | None) -> dic
 
 
 def equip_ipython(shell: Any, session: Session) -> None:
-    """Give an IPython session readable results, tables for stock plans, and a banner."""
+    """Give an IPython session readable results and errors, tables for stock plans, and a banner."""
     session.RE.subscribe(RunRouter([_stock_table]))
     shell.display_formatter.formatters["text/plain"].for_type(RunEngineResult, _show_result)
+    shell.set_custom_exc((GreenMachineError, RunEngineInterrupted, FailedStatus), _show_error)
     low, high = session.mirrors.m1.limits
     banner = _BANNER.format(
         bench=session.bench.name,
@@ -85,6 +88,13 @@ def _stock_table(_: str, start: Any) -> tuple[list[Any], list[Any]]:
     fields = [*start.get("motors", ()), *start.get("detectors", ())]
     fields = [name for field in fields for name in (members if field == "detectors" else [field])]
     return [LiveTable(fields)], []
+
+
+def _show_error(_shell: Any, kind: type, error: Exception, traceback: Any, **_: Any) -> None:
+    """Print only the message of an error that is meant for the user. %tb shows the rest."""
+    sys.last_type, sys.last_value, sys.last_traceback = kind, error, traceback
+    cause = (error.__cause__ or error) if isinstance(error, FailedStatus) else error
+    print(f"{type(cause).__name__}: {cause}", file=sys.stderr)
 
 
 def _show_result(result: RunEngineResult, printer: Any, _cycle: bool) -> None:

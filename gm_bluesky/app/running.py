@@ -9,7 +9,7 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from typing import TypeVar, cast
 
 from bluesky import RunEngine
-from bluesky.run_engine import RunEngineResult, TransitionError
+from bluesky.run_engine import RunEngineResult
 from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
 
 from gm_bluesky.app.options import parse_md
@@ -73,7 +73,7 @@ def _abort_on_signal(engine: RunEngine) -> Iterator[None]:
 
     def abort() -> None:
         while not finished.is_set():
-            with suppress(TransitionError):  # the plan has yet to begin, or has just ended
+            with suppress(RuntimeError):  # the plan has yet to begin, or has just ended
                 engine.abort("interrupted")
                 return
             finished.wait(0.02)

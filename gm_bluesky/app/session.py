@@ -17,7 +17,7 @@ from gm_bluesky.app.light_guard import LightGuard
 from gm_bluesky.app.lock import BenchLock
 from gm_bluesky.app.metadata import check_metadata
 from gm_bluesky.app.session_plans import bind_plans
-from gm_bluesky.catalog import Recorder
+from gm_bluesky.catalog import CatalogError, Recorder
 from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.errors import InputError
 
@@ -26,8 +26,12 @@ __all__ = ["Session", "start_session"]
 _STOCK_PLANS = (bp.count, bp.scan, bp.rel_scan, bp.list_scan, bp.grid_scan)
 _STOCK_STUBS = (bps.mv, bps.mvr, bps.sleep)
 
-# The RunEngine logs a traceback for each abort, and for each error that it goes on to raise.
-logging.getLogger("bluesky").addFilter(lambda record: record.msg != "Run aborted")
+# The RunEngine logs these for each abort, the first with a traceback, and for each error that it
+# goes on to raise.
+_NOISE = ("Run aborted", "No open traces left to close!")
+logging.getLogger("bluesky").addFilter(lambda record: record.msg not in _NOISE)
+
+logger = logging.getLogger(__name__)
 
 Location = str | os.PathLike[str] | None
 
@@ -54,6 +58,7 @@ class Session:
         cleanup: ExitStack,
     ) -> None:
         self._cleanup = cleanup
+        self._queued = queued
         self.bench = bench
         self.mirrors, self.detectors, self.shutters = bench.mirrors, bench.detectors, bench.shutters
         self._recorder = Recorder(catalog)
@@ -65,7 +70,7 @@ class Session:
             call_returns_result=not queued,
         )
         self.RE.subscribe(self._recorder)
-        plans = bind_plans(bench, lambda: open_listing(self._recorder.location))
+        plans = bind_plans(bench, lambda: open_listing(self._recorder.location, offline=True))
         if queued:
             from gm_bluesky.app.queue.plans import LIGHT_PATIENCE, for_queue
 
@@ -78,8 +83,11 @@ class Session:
         return self._recorder.catalog
 
     def namespace(self) -> dict[str, Any]:
-        """Return the names that the shell and the queue's worker start with."""
-        return {
+        """Return the names that the shell and the queue's worker start with.
+
+        A worker has no `cat`, which takes seconds to open, but it has `session.cat`.
+        """
+        names = {
             "np": np,
             "bp": bp,
             "bps": bps,
@@ -89,8 +97,13 @@ class Session:
             "session": self,
             "bench": self.bench,
             "RE": self.RE,
-            "cat": self.cat,
         }
+        if not self._queued:
+            try:
+                names["cat"] = self.cat
+            except CatalogError as error:  # a server that is down must not keep the bench idle
+                logger.warning("%s\nRuns are still recorded. Try `cat = session.cat` later.", error)
+        return names
 
     def close(self) -> None:
         """Abort a paused plan, finish writing the catalog, and give up the bench."""

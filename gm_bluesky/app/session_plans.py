@@ -13,6 +13,7 @@ from bluesky.utils import MsgGenerator
 from gm_bluesky import plans
 from gm_bluesky.app.bench import Bench
 from gm_bluesky.catalog import find_run, latest_codebook, load_codebook, stored_codebook
+from gm_bluesky.devices.bank import Bank, Member
 from gm_bluesky.errors import InputError
 
 Plan = Callable[..., MsgGenerator[Any]]
@@ -79,14 +80,14 @@ def _bench_defaults(bench: Bench, given: dict[str, Any]) -> dict[str, Any]:
     return {**defaults, "wiring": wiring}
 
 
-def _channels(devices: Any, bank: Any) -> list[int] | None:
+def _channels(devices: Any, bank: Bank) -> list[int] | None:
     """The channels of `bank` that `devices` stand for, or None if any device is another's."""
     channels: list[int] = []
     for device in devices if isinstance(devices, list | tuple) else [devices]:
         if device is bank:
             channels += range(bank.size)
-        elif getattr(device, "parent", None) is bank:
-            channels += [i for i, member in enumerate(bank.members) if member is device]
+        elif isinstance(device, Member) and device.parent is bank:
+            channels.append(device.index)
         else:
             return None
     return channels

@@ -18,7 +18,7 @@ def server(tmp_path_factory):
 
 @pytest.fixture
 def queue(server):
-    server.do("start")
+    server.start("--ports", 2)
     server.do("clear", "--history")
     return server
 
@@ -27,6 +27,7 @@ def busy(queue, *options):
     """Queue a long item and a short one, and return the long one's uid once it has readings."""
     queue.do("add", *LONG_COUNT, *options)
     queue.do("add", "sleep", "0")
+    wait_for(lambda: queue.folder.read_state().has_items)
     return queue.wait_for_readings().stem
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -37,10 +38,15 @@ def call(*words) -> Result:
     return Result(status, out.getvalue(), err.getvalue())
 
 
-def spawn(*words, **options) -> subprocess.Popen:
+def spawn(*words) -> subprocess.Popen:
     command = [sys.executable, "-m", "gm_bluesky", *map(str, words)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, text=True, **pipes, **options)
+    # Tests that run as a background job ignore SIGINT, which a child would inherit.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(command, text=True, **pipes)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def wait_for(condition, timeout=150):

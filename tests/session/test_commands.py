@@ -105,7 +105,7 @@ def test_ctrl_c_closes_the_run_with_its_readings(catalog, calibrated):
         finally:
             process.kill()
     assert (process.returncode, out) == (130, "")
-    assert journal.stem in err and "Traceback" not in err
+    assert journal.stem in err and "Traceback" not in err and "traces" not in err
     stored = record(catalog, journal.stem)
     assert stored.stop["exit_status"] == "abort"
     assert np.mean(stored.readings["gm_shares"][:, 0]) > 0.9

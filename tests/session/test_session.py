@@ -1,3 +1,5 @@
+import socket
+
 import pytest
 from bluesky import plan_stubs as bps
 from bluesky import plans as bp
@@ -63,6 +65,14 @@ def test_only_a_generator_class_is_imported(session, path):
     plan = session.plans.optimize_port(session.detectors, session.mirrors, 1, path, num=3)
     with pytest.raises(InputError, match="generator"):
         session.RE(plan)
+
+
+def test_the_shell_starts_while_the_catalog_s_server_is_down(caplog):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with start_session(catalog=f"http://127.0.0.1:{closed.getsockname()[1]}") as session:
+            names = session.namespace()
+    assert "RE" in names and "cat" not in names and "still recorded" in caplog.text
 
 
 def test_closing_aborts_a_paused_plan(tmp_path):

@@ -10,6 +10,7 @@ from tests.session.command import REPO
 TYPED = """\
 RE(learn_codebook([detectors], [mirrors], seed=0))
 RE(count([detectors], 2))
+RE(gbnm_search([detectors], [mirrors], 7))
 print("plan:", cat[-2].metadata["start"]["plan_name"], "ports:", detectors.size)
 exit
 """
@@ -35,5 +36,5 @@ def test_ipython_has_the_session(way, tmp_path):
     assert done.returncode == 0 and "Traceback" not in said, said
     for text in ("Things to try", "Codebook (4 ports", "detectors_pd4", "plan: learn_codebook"):
         assert text in said
-    assert "RunEngineResult" not in said
+    assert "There is no port 7" in said and "RunEngineResult" not in said
     assert len(list(tmp_path.glob("catalog/journal/*.jsonl"))) == 2

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
             def init_code(self) -> None:
                 # Here, so that the session is ready for the user's own startup files.
                 equip_ipython(self.shell, session)
-                super().init_code()
+                super().init_code()  # type: ignore[no-untyped-call]
 
         Shell.launch_instance(["--no-banner", *args.ipython], user_ns=session.namespace())
     return 0

@@ -44,6 +44,8 @@ class State(BaseModel):
     # Why the queue last failed to start, and the last crash that it recovered from.
     error: str = ""
     crash: str = ""
+    # Whether items were waiting when last seen. They must not end up on another bench.
+    has_items: bool = False
     # The waiting items and the history at the last orderly stop; None after a crash.
     waiting: list[dict[str, Any]] | None = []
     history: list[dict[str, Any]] = []

@@ -117,8 +117,7 @@ def _launch(folder: QueueFolder, asked: Settings) -> None:
     stop(folder)  # whatever outlived a killed supervisor
     state = folder.read_state()
     settings = asked
-    if state.waiting != []:
-        # Items that were queued for one bench must not run on the default one by oversight.
+    if state.has_items:
         kept = state.settings.model_copy(update={"ports": None} if asked.bench else {})
         settings = kept.model_copy(update=asked.model_dump(exclude_none=True))
     if not settings.redis:

@@ -102,6 +102,7 @@ class Supervisor:
                     history_uid = status["plan_history_uid"]
             if status:
                 self._state.phase = "ready"
+                self._state.has_items = bool(status["items_in_queue"])
             self._save(family)
             time.sleep(POLL)
         return ""
@@ -125,6 +126,7 @@ class Supervisor:
         elif control.abort_running(client):
             control.drop_returned(client)
             self._state.waiting = client("queue_get")["items"]
+            self._state.has_items = bool(self._state.waiting)
             self._state.history = client("history_get")["items"]
             manager.close_environment()
 
