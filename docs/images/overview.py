@@ -17,7 +17,7 @@ with load_bench(ports=16) as bench:
 
 figure = Figure((12, 3.6), layout="constrained")
 left, middle, right = figure.subplots(1, 3, width_ratios=(1.1, 1, 1.3))
-plot_search(documents, left).legend(["Probes (brightest port)", "Codewords"], frameon=False)
+plot_search(documents, left).legend(["Probes (brightest port)", "Codewords"], loc=(0.02, 0.6))
 left.set_title("Learning 16 codewords (simulated)", fontsize="medium")
 plot_crosstalk(documents, middle)
 plot_information(documents, right).set(ylabel="Bits per photon")
@@ -25,4 +25,4 @@ right.set_title("As a receiver, without loss", fontsize="medium")
 
 path = Path(__file__).with_suffix(".png")
 figure.savefig(path, dpi=110)
-Image.open(path).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)

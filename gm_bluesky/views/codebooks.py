@@ -59,10 +59,10 @@ def plot_phasors(codebook: Codebook | Run, ax: Axes | None = None, *, port: int 
     """One port's codeword: each mirror's phase as an arrow, with mirror 1 at 0."""
     book = as_codebook(codebook)
     row = check_port(port, range(1, len(book.shares) + 1)) - 1
-    return draw_phasors(_phases(book)[row], ax, f"Port {port}: {100 * book.shares[row]:.1f} %")
+    return _draw_phasors(_phases(book)[row], ax, f"Port {port}: {100 * book.shares[row]:.1f} %")
 
 
-def draw_phasors(phases: Floats, ax: Axes | None, title: str) -> Axes:
+def _draw_phasors(phases: Floats, ax: Axes | None, title: str) -> Axes:
     ax = frame(ax, title)
     ax.set(xlim=(-1.5, 1.5), ylim=(-1.35, 1.35), aspect="equal")
     ax.set_axis_off()
@@ -180,12 +180,16 @@ def plot_drift(
     if history["bench"].nunique() > 1:
         raise InputError("Drift is of one bench; give codebook_history the bench's name.")
     title, label, scale = {
-        "drift": ("Drift since the last verified codebook", "Phase change (rad rms)", 1),
+        "drift": ("Drift from one calibration to the next", "Phase change (rad rms)", 1),
         "share": ("Shares of each codebook", SHARE, 100),
     }[column]
     zone = history["time"].dt.tz
     ax = frame(ax, title, f"Time ({history['time'].iloc[-1]:%Z})", label)
     table = scale * history.pivot(index=["time", "uid"], columns="port", values=column)
+    span = history["time"].min(), history["time"].max()
+    if column == "drift":  # a check repeats its codewords, which would read as no drift
+        checks = history.loc[history["plan_name"] == "check_codebook", "uid"]
+        table = table[~table.index.get_level_values("uid").isin(checks)]
     times = table.index.get_level_values("time").to_pydatetime()
     if table.shape[1] <= len(COLOURS):
         for port in table:
@@ -198,8 +202,8 @@ def plot_drift(
     failed = history.loc[~history["ok"].astype(bool), "time"].unique()
     for index, time in enumerate(failed):
         ax.axvline(time, color=GREY, ls=":", label="_" if index else "Not ok")
-    margin = max((times[-1] - times[0]) / 25, timedelta(seconds=3))
-    ax.set_xlim(times[0] - margin, times[-1] + margin)
+    margin = max((span[1] - span[0]) / 25, timedelta(seconds=3))
+    ax.set_xlim(span[0] - margin, span[1] + margin)
     mdates: Any = matplotlib.dates  # its classes have no annotations
     ticks = mdates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
     ax.xaxis.set(major_locator=ticks, major_formatter=mdates.ConciseDateFormatter(ticks, tz=zone))

@@ -65,6 +65,11 @@ def view_of(record: RunRecord) -> str:
     return str(layout.get("view", "")) if isinstance(layout, dict) else ""
 
 
+def stream_of(record: RunRecord, name: str) -> Columns | None:
+    """A stream of this package's plans. Another plan's stream of that name is not it."""
+    return record.streams.get(name) if view_of(record) else None
+
+
 def select(readings: Columns, rows: Any) -> Columns:
     return {key: values[rows] for key, values in readings.items()}
 

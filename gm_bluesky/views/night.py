@@ -40,6 +40,7 @@ def night_report(
         verdict, results = verdict_of(record), list(results_of(subject))
         tables = [table for section in results for table in section.tables]
         text = [f"{moment(record.start['time'])}. {verdict.headline}", *verdict.details]
+        text += [line for section in results for line in section.text]
         sections.append(Section(run_name(record), text, tables, [*panels(subject).values()][:1]))
     for bench, books in history.groupby("bench", dropna=False):
         if books["uid"].nunique() > 1:
@@ -78,7 +79,8 @@ def _night_verdict(rows: Sequence[Mapping[str, Any]]) -> Verdict:
         return Verdict("good", f"OK: {counted(len(rows), 'run')} and no trouble.", details)
     level: Level = "warning" if rows[-1]["outcome"] in ("success", "abort") else "bad"
     headline = f"{len(troubles)} of {counted(len(rows), 'run')} did not succeed."
-    return Verdict(level, f"{headline} The last one: {_outcome(rows[-1])}.", details)
+    last = _outcome(rows[-1])
+    return Verdict(level, f"{headline} The last run {'was ' * (last != 'failed')}{last}.", details)
 
 
 def _mended(row: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gm_bluesky.records import RunRecord
-from gm_bluesky.views.drawing import Run, as_record, view_of
+from gm_bluesky.views.drawing import Run, as_record, stream_of, view_of
 from gm_bluesky.views.page import Level, Section, Table, Verdict, render
 from gm_bluesky.views.scans import sweep_fit
 from gm_bluesky.views.sheets import Subject, panels, run_name
@@ -45,14 +45,14 @@ def verdict_of(record: RunRecord) -> Verdict:
     level: Level = "warning" if stop.get("exit_status") == "abort" else "bad"
     headline = {"abort": "Aborted", "fail": "Failed"}.get(stop.get("exit_status", ""), "Unfinished")
     details = [str(stop.get("reason") or "")]
-    if "result" in record.streams:
+    if stream_of(record, "result"):
         details += [f"Until then: {found.headline}", *found.details]
     return Verdict(level, f"{headline} after {counted(_count(record), 'reading')}.", details)
 
 
 def _finding(record: RunRecord) -> Verdict:
     """What the run's own data say, however it ended."""
-    if (result := record.streams.get("result")) is not None:
+    if (result := stream_of(record, "result")) is not None:
         share, ok = percent(result["worst_share"][-1]), bool(result["ok"][-1])
         port = record.start.get("plan_args", {}).get("port")
         details = [str(result["reason"][-1])]
@@ -74,7 +74,7 @@ def _finding(record: RunRecord) -> Verdict:
             return Verdict("warning", "The sweep shows no fringe.")
         period, hysteresis = (" ".join(line.split()) for line in str(fit).splitlines()[:2])
         return Verdict("warning" if fit.warning else "good", period, [hysteresis, fit.warning])
-    if (pairs := record.streams.get("visibility")) is not None:
+    if (pairs := stream_of(record, "visibility")) is not None:
         low, high = map(percent, (pairs["visibility"].min(), pairs["visibility"].max()))
         return Verdict("good", f"Pair visibilities are from {low} to {high}.")
     return Verdict("good", f"Finished with {counted(_count(record), 'reading')}.")
@@ -84,7 +84,7 @@ def results_of(subject: Subject) -> Iterator[Section]:
     record = subject.record
     if record.codebook is not None:
         yield _codebook(subject)
-    elif "result" in record.streams:
+    elif stream_of(record, "result"):
         volts = json.loads(record.streams["result"]["details"][-1])["volts"]
         yield Section("Codeword", tables=[_numbered("Mirror", {"Voltage (V)": _fixed(volts)})])
     if (receiver := subject.receiver) is not None:
@@ -101,9 +101,9 @@ def results_of(subject: Subject) -> Iterator[Section]:
             "Phase (rad)": _fixed(fit.phase, fit.phase_error, 3),
         }
         yield Section("Fringes", tables=[_numbered("Port", columns)])
-    if "visibility" in record.streams:
+    if stream_of(record, "visibility"):
         yield Section("Visibilities", tables=[visibility_table(record)])
-    if "dark" in record.streams:
+    if stream_of(record, "dark"):
         levels = [f"{level:.4g}" for level in record.streams["dark"]["levels"][-1]]
         yield Section("Dark levels", tables=[_numbered("Detector", {"Level": levels})])
 

@@ -1,5 +1,7 @@
 """Figures of runs that measure the bench: sweeps, maps, visibilities, dark levels, any scan."""
 
+from functools import lru_cache
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -20,6 +22,7 @@ from gm_bluesky.views.drawing import (
     grid,
     readings_of,
     side_legend,
+    stream_of,
     whole_ticks,
 )
 
@@ -27,6 +30,7 @@ POWER = "Power (detector units)"
 _FRINGES_SHOWN = 4
 
 
+@lru_cache(maxsize=1)  # a sheet or a report asks once for each port
 def sweep_fit(record: RunRecord) -> FringeFit | None:
     """The fit of a sweep's fringes, or None if it shows none."""
     try:
@@ -111,7 +115,7 @@ def plot_error_space(run: Run, ax: Axes | None = None, *, port: int | None = Non
 def plot_visibility(run: Run, ax: Axes | None = None) -> Axes:
     """The fringe visibility of every pair of inputs."""
     record = as_record(run)
-    if (pairs := record.streams.get("visibility")) is None:
+    if (pairs := stream_of(record, "visibility")) is None:
         raise InputError("This run has no visibilities. Measure them with pair_visibility.")
     first, second = pairs["first"] - 1, pairs["second"] - 1
     size = max(record.start["gm"]["mirrors"], 2)

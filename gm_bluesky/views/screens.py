@@ -36,7 +36,7 @@ core.qInstallMessageHandler(report)
 widgets.QApplication([])
 os._exit(0)
 """
-_keep: list[Any] = []  # PyQt destroys an application that Python no longer refers to
+_keep: list[Any] = []  # Qt objects, which the garbage collector could destroy in any thread
 
 
 class Screen(Protocol):
@@ -98,6 +98,15 @@ def start_qt() -> bool:
     return True
 
 
+def window_for(width: float, height: float) -> "Figure":
+    """A new pyplot figure that fits the screen at up to this many inches. Call `start_qt` first."""
+    import matplotlib.pyplot as plt
+
+    widgets = import_module("matplotlib.backends.qt_compat").QtWidgets
+    room = widgets.QApplication.primaryScreen().availableGeometry()
+    return plt.figure(dpi=min(100, 0.95 * room.width() / width, 0.88 * room.height() / height))
+
+
 def _probe(binding: str) -> str:
     """Why Qt cannot start, or nothing."""
     command = [sys.executable, "-P", "-c", _PROBE, binding]
@@ -133,9 +142,10 @@ class Windows:
 
         self._figures: dict[str, Figure] = {}
         self._qt = import_module("matplotlib.backends.qt_compat").QtCore.Qt
-        self._timer = TimerQT(interval=int(1000 * TICK))  # type: ignore[no-untyped-call]
-        self._timer.add_callback(tick)
-        self._timer.start()
+        timer = TimerQT(interval=int(1000 * TICK))  # type: ignore[no-untyped-call]
+        timer.add_callback(tick)
+        timer.start()
+        _keep.append(timer)
 
     def figure(self, name: str) -> "Figure":
         import matplotlib

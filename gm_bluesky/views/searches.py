@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.ndimage import uniform_filter1d
 
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.types import Bools, Floats
@@ -24,6 +25,7 @@ from gm_bluesky.views.drawing import (
 )
 from gm_bluesky.views.wording import time_unit
 
+_SMOOTHED = 10
 _MOST_MARKS = 100  # more lines than this would hide what they mark
 
 
@@ -87,7 +89,7 @@ def plot_best_start(run: Run, ax: Axes | None = None, *, port: int | None = None
 
 
 def plot_hold(run: Run, ax: Axes | None = None) -> Axes:
-    """The share of the held port over time, with relocks and unwinds marked."""
+    """The share of the held port over time, with relocks, unwinds and losses of light marked."""
     record = as_record(run)
     readings = readings_of(record, "hold")
     port = record.start["plan_args"]["port"]
@@ -98,17 +100,23 @@ def plot_hold(run: Run, ax: Axes | None = None) -> Axes:
     ax.set_ylim(min(share.min() - 1, 90), max(share.max(), 100) + 0.5)
     for stage, ink in (("relock", COLOURS[1]), ("unwind", COLOURS[2])):
         _mark(ax, times[_beginnings(readings["gm_stage"] == stage)], stage.capitalize(), ink)
+    primary = record.streams["primary"]
+    if (dark := primary["gm_used"] == 0).any():
+        every, ends = _elapsed(record, primary)[0], _beginnings(dark[::-1])[::-1]
+        spans = np.column_stack([every[_beginnings(dark)], every[ends] - every[_beginnings(dark)]])
+        shade: Style = {"color": FAINT, "label": "No light", "zorder": 3}
+        ax.broken_barh(spans.tolist(), (0, 1), transform=ax.get_xaxis_transform(), **shade)
     side_legend(ax)
     return ax
 
 
 def plot_corrections(run: Run, ax: Axes | None = None) -> Axes:
-    """How far a hold has moved each mirror from where it began."""
+    """How far a hold has moved each mirror from where it began, with its dither averaged out."""
     record = as_record(run)
     readings = readings_of(record, "hold")
     times, label = _elapsed(record, readings)
-    moves = readings["gm_volts"] - readings["gm_volts"][0]
-    ax = frame(ax, "Corrections", label, "Change of voltage (V)")
+    moves = uniform_filter1d(readings["gm_volts"] - readings["gm_volts"][0], _SMOOTHED, axis=0)
+    ax = frame(ax, f"Corrections (mean of {_SMOOTHED} readings)", label, "Change of voltage (V)")
     mirrors = np.arange(1, moves.shape[1] + 1)
     if many := len(mirrors) > len(COLOURS):
         _band(ax, times, moves, f"All {len(mirrors)} mirrors")
@@ -204,6 +212,5 @@ def _beginnings(flags: Bools) -> Bools:
 
 
 def _elapsed(record: RunRecord, readings: Columns) -> tuple[Floats, str]:
-    seconds = readings["time"] - record.start["time"]
-    unit, name = time_unit(seconds[-1])
-    return seconds / unit, f"Time ({name})"
+    unit, name = time_unit(record.streams["primary"]["time"][-1] - record.start["time"])
+    return (readings["time"] - record.start["time"]) / unit, f"Time ({name})"

@@ -16,6 +16,7 @@ from gm_bluesky.views import codebooks, scans, searches, systematic
 from gm_bluesky.views.drawing import Run, as_codebook, as_record, check_port, view_of
 
 WIDTH = 8.6  # inches
+LARGEST = (2 * WIDTH, 12.2)  # a sheet for GBNM at four ports
 _PORTS_SHOWN = 4
 
 

@@ -124,7 +124,16 @@ def test_a_hold_shows_its_relock_and_corrections(ax):
     ax.clear()
     moves = [line.get_ydata()[-1] for line in figures.plot_corrections(record("hold"), ax).lines]
     volts = record("hold").readings["gm_volts"]
-    assert moves == pytest.approx(volts[-1] - volts[0])
+    assert moves == pytest.approx(volts[-10:].mean(axis=0) - volts[0], abs=0.15)
+
+
+def test_a_hold_shows_when_there_was_no_light(ax):
+    run = record("hold")
+    primary = run.streams["primary"] | {"gm_used": np.ones(300, int)}
+    primary["gm_used"][50:80] = primary["gm_used"][290:] = 0
+    figures.plot_hold(replace(run, streams={"primary": primary}), ax)
+    spans = [path.get_extents().intervalx for path in labelled(ax, "No light").get_paths()]
+    assert np.ravel(spans) == pytest.approx(primary["time"][[50, 79, 290, 299]] - run.start["time"])
 
 
 def test_phasors_and_crosstalk_show_the_codebook(ax):
@@ -162,12 +171,13 @@ def test_drift_follows_a_history(ports, ax):
     times = pd.date_range("2026-03-28 22:00", periods=5, freq="2h", tz="Europe/Berlin")
     history = pd.DataFrame(
         {"time": time, "uid": str(run), "bench": "b", "ok": run != 2, "port": port + 1}
+        | {"plan_name": "check_codebook" if run == 2 else "learn_codebook"}
         | {"share": 0.97, "drift": run * 0.1 if run else np.nan}
         for run, time in enumerate(times)
         for port in range(ports)
     )
     figures.plot_drift(history, ax).figure.savefig(io.BytesIO(), format="raw", dpi=30)
-    assert list(ax.lines[0].get_ydata()[1:]) == pytest.approx([0.1, 0.2, 0.3, 0.4])
+    assert list(ax.lines[0].get_ydata()[1:]) == pytest.approx([0.1, 0.3, 0.4])
     assert len(ax.get_legend().texts) <= 5
     with pytest.raises(InputError, match="one bench"):
         figures.plot_drift(history.assign(bench=history["uid"]), ax)

@@ -160,6 +160,7 @@ def test_a_display_that_qt_cannot_use_does_not_end_the_process():
 def test_qt_draws_during_the_run_in_the_main_thread_and_respects_a_closed_window():
     code = """
 import matplotlib.pyplot as plt
+from matplotlib.backends.backend_qt import TimerQT
 from gm_bluesky.views import sheets
 
 frames, draw = [], sheets.draw_live
@@ -176,7 +177,7 @@ assert plt.gcf().canvas.manager.window.isVisible()
 
 plt.close("all")
 frames.clear()
-timer = type(views._screen._timer)(interval=20)
+timer = TimerQT(interval=20)
 timer.add_callback(lambda: plt.close("all") if frames else None)
 timer.start()
 RE(sweep(lambda: frames and not plt.get_fignums()))

@@ -99,6 +99,12 @@ def test_a_run_that_did_not_finish_is_never_called_ok(stop, level, headline, no_
         assert not stop or HOSTILE in shown.lines
 
 
+def test_another_plans_streams_are_not_taken_for_ours(no_pictures):
+    run = record("scan")
+    streams = dict.fromkeys(["primary", "dark", "result", "visibility"], run.streams["primary"])
+    assert Page(run_report(replace(run, streams=streams))).lines[3] == "Finished with 21 readings."
+
+
 def test_users_text_stays_text_wherever_it_is(no_pictures):
     start = dict.fromkeys(["plan_name", "bench", "scan_id", HOSTILE], HOSTILE)
     start |= {"nested": {"a": [HOSTILE, np.arange(2)]}, "long": "x" * 10**6, "bytes": "\udcff"}
@@ -157,7 +163,7 @@ def test_the_plot_command_writes_each_format(night, tmp_path, monkeypatch, capsy
     assert main(["plot", "--catalog", night]) == 0
     assert Image.open(capsys.readouterr().out.split()[1][:-1]).width > 1000
     assert main(["plot", "3", "--catalog", night, "--kind", "drift", "-o", "a.svg"]) == 0
-    assert "Drift since" in (tmp_path / "a.svg").read_text()
+    assert "Drift from" in (tmp_path / "a.svg").read_text()
     assert main(["plot", "1", "--catalog", night, "--kind=phasors", "--port=2", "-o", "a.pdf"]) == 0
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
 

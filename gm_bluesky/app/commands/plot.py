@@ -61,8 +61,8 @@ def run(args: argparse.Namespace) -> int:
 
     from gm_bluesky.catalog import codebook_history, find_run, record_of
     from gm_bluesky.catalog.files.disk import replacing
-    from gm_bluesky.views.screens import start_qt
-    from gm_bluesky.views.sheets import plot_run
+    from gm_bluesky.views.screens import start_qt, window_for
+    from gm_bluesky.views.sheets import LARGEST, plot_run
 
     catalog = stored.open_existing(args.catalog)
     record = record_of(find_run(catalog, args.run))
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     window = not (args.output or args.json) and start_qt()
     figure = plot_run(
         record,
-        None if window else Figure(),
+        window_for(*LARGEST) if window else Figure(),
         kinds=args.kind,
         port=args.port,
         loss_db=args.loss_db,
