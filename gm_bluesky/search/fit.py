@@ -79,7 +79,7 @@ class Fit:
 
     model: TransferModel
     estimate: Estimate
-    level: Floats  # each port's mean power
+    level: Floats  # each port's mean power over all phases
     seen: Bools  # the ports that were fitted
     idle: Bools  # the mirrors that do not move the light
 
@@ -105,6 +105,8 @@ def fit(
     start = None
     if earlier is not None and np.array_equal(earlier.seen, seen):
         level, start = earlier.level, earlier.estimate
+    elif seen.sum() >= volts.shape[1]:
+        level[seen] = _levels(powers[:, seen])
     solver = Solver(volts, powers[:, seen] / level[seen], approached)
     estimate = solver.solve(None if turn is None else TURN / turn, start)
 
@@ -113,8 +115,9 @@ def fit(
     matrix[seen] = estimate.matrix * np.exp(1j * estimate.drift) * np.sqrt(level[seen])[:, None]
     if np.median(response.swing) < 0:  # Intensities cannot tell; let most mirrors go forwards.
         matrix, response = matrix.conj(), replace(response, swing=-response.swing)
-    floor, residuals = level.copy(), powers - level
-    floor[seen] *= estimate.floor
+    floor = powers.mean(axis=0)
+    residuals = powers - floor
+    floor[seen] = estimate.floor * level[seen]
     residuals[:, seen] = estimate.residuals * level[seen]
 
     strength = np.sum(np.abs(estimate.matrix) ** 2, axis=0)
@@ -154,6 +157,28 @@ def _table(name: str, values: ArrayLike) -> Floats:
             f"{name} is not a finite number in row {row}, column {column}; leave that reading out."
         )
     return table
+
+
+def _levels(powers: Floats) -> Floats:
+    """Each port's mean power over all phases, which a sweep's own mean is far from.
+
+    Where all the light is seen, those are the levels that make the total steadiest: equal ones,
+    unless the detectors' gains differ.
+    """
+    readings, ports = powers.shape
+    mean = powers.mean(axis=0)
+
+    def unsteadiness(level: Floats) -> float:
+        total = powers @ (1 / level)
+        return float(total.std() / abs(total.mean()))
+
+    options = [(unsteadiness(np.ones(ports)), np.ones(ports)), (1.5 * unsteadiness(mean), mean)]
+    if readings >= 2 * ports:
+        weights = np.linalg.lstsq(powers, np.ones(readings))[0]
+        if weights.min() > 0:
+            options.append((2 * unsteadiness(1 / weights), 1 / weights))
+    swing, level = min(options, key=lambda option: option[0])
+    return np.asarray(mean if swing > 0.2 else level * np.mean(mean / level))
 
 
 def _uncertainty(estimate: Estimate, idle: Bools) -> float:

@@ -109,7 +109,7 @@ def align(alike: Floats, offsets: Floats, gain: Floats, choices: Floats) -> Floa
             best = np.sum(tried.conj() * ((alike32 * overlap) @ tried), axis=0).real.argmax()
             gain[mirror], fields[:, mirror] = choices[best, mirror], tried[:, best]
             overlap += np.outer(tried[:, best], tried[:, best].conj())
-        if np.mean(np.sign(gain) != np.sign(before)) == 0:
+        if np.allclose(gain, before, rtol=0.03, atol=0):
             break
     return gain
 

@@ -18,6 +18,12 @@ def nearest_unitary(matrix: Complexes) -> Complexes:
     return np.asarray(left @ right * np.sqrt(np.mean(values**2)))
 
 
+def tangles(matrix: Complexes) -> Floats:
+    """The part of each row that lies along the other rows; 0 in a lossless device."""
+    rows = matrix / (np.linalg.norm(matrix, axis=1, keepdims=True) + 1e-30)
+    return np.asarray(np.sum(np.abs(rows @ rows.conj().T) ** 2, axis=1) - 1)
+
+
 def misfit(sensing: Complexes, amplitudes: Floats, rows: Complexes) -> Floats:
     """Each row's mean squared amplitude error."""
     return np.asarray(np.mean((np.abs(sensing @ rows.T) - amplitudes) ** 2, axis=0))

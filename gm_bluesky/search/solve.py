@@ -5,14 +5,15 @@ from dataclasses import replace
 from itertools import islice, product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import Complexes, Floats
+from gm_bluesky.optics.types import TURN, Complexes, Floats
 from gm_bluesky.search import gains
 from gm_bluesky.search.descend import Descent, Estimate
-from gm_bluesky.search.retrieve import misfit, project, retrieve, unit
+from gm_bluesky.search.retrieve import misfit, project, retrieve, tangles, unit
 
-_FACTORS = np.geomspace(0.65, 1.55, 7)  # how far a mirror may be from its nominal gain
+_FACTORS = (0.65, 1.55)  # how far a mirror may be from its nominal gain
 _MOST_COMPARED = 1200  # readings, in the pairwise comparison that finds gains
 
 
@@ -48,7 +49,36 @@ class Solver:
         assert best is not None
         for _ in range(2 if self.small else 1):
             best = self._descend(best, final=True)
-        return best
+        return self._untangle(best) if self.small else best
+
+    def _untangle(self, estimate: Estimate) -> Estimate:
+        """Try other rows in place of a few that overlap the rest, and keep them if they fit.
+
+        In sweeps, a port that is dim at the resting point shows so little that a wrong row can
+        fit it almost as well as the right one.
+        """
+        for _ in range(3):
+            tangle = tangles(estimate.matrix)
+            rows = np.flatnonzero(tangle > max(0.1, 0.5 * tangle.max()))
+            if not 0 < len(rows) <= len(tangle) / 2 or len(tangle) > self.mirrors:
+                break
+            matrix = estimate.matrix.copy()
+            matrix[rows] = self._beside_others(estimate, rows, 8)
+            tried = self._descend(replace(estimate, matrix=matrix), final=True)
+            if (
+                tried.error > 1.02 * estimate.error
+                or tangles(tried.matrix).sum() > 0.8 * tangle.sum()
+            ):
+                break
+            estimate = tried
+        return estimate
+
+    def _beside_others(self, estimate: Estimate, rows: NDArray[np.intp], starts: int) -> Complexes:
+        """Rows orthogonal to the others: a nearly lossless device leaves them little room."""
+        others = np.delete(estimate.matrix, rows, axis=0)
+        room = np.linalg.svd(others)[2][len(others) :]
+        sensing = np.exp(1j * estimate.phases) @ room.T
+        return retrieve(sensing, self.amplitudes[:, rows], self.rng, starts) @ room
 
     def _convincing(self, estimate: Estimate, agreed: int) -> bool:
         """A false minimum leaves a misfit of tens of per cent, unless few readings are spare."""
@@ -92,6 +122,16 @@ class Solver:
             distinct = {tuple(guess * np.sign(guess[0])): guess for guess in guesses}
             return sorted(distinct.values(), key=lambda g: -gains.agreement(alike, offsets, g))
 
+        # Over several turns a small error in gain is a large one in phase.
+        turns = float(np.median(np.abs(bases[0]) * np.ptp(offsets, axis=0)) / TURN)
+        factors = np.geomspace(*_FACTORS, int(np.clip(8 * turns, 7, 61)))
+        if turns > 1.7:
+            for base in bases:
+                choices = np.outer(factors, base)
+                tries = [base * self.rng.uniform(0.85, 1.15, self.mirrors) for _ in range(8)]
+                tries = [base, *tries] if self.small else [base]
+                yield from ranked([gains.align(alike, offsets, g, choices) for g in tries])[:2]
+
         signed = []
         for base in bases:
             if self.mirrors <= 5:
@@ -107,7 +147,7 @@ class Solver:
         yield from signed[:8]
         while True:
             for gain in signed[:3]:
-                yield gains.align(alike, offsets, gain, np.outer(_FACTORS, gain))
+                yield gains.align(alike, offsets, gain, np.outer(factors, gain))
                 yield gain * self.rng.uniform(0.75, 1.3, self.mirrors)
 
     def _descend(self, start: Estimate, final: bool = False) -> Estimate:
@@ -145,11 +185,8 @@ class Solver:
         fields, amplitudes = np.exp(1j * estimate.phases), self.amplitudes[:, rows]
         starts = 8 if self.small else max(1, min(8, 64 // len(rows)))
         guesses = [retrieve(fields, amplitudes, self.rng, starts)]
-        others = np.delete(matrix, rows, axis=0)
-        if 0 < len(others) < self.mirrors:
-            # A nearly lossless device leaves a missed row little room beside the others.
-            room = np.linalg.svd(others)[2][len(others) :]
-            guess = retrieve(fields @ room.T, amplitudes, self.rng, starts) @ room
+        if 0 < len(matrix) - len(rows) < self.mirrors:
+            guess = self._beside_others(estimate, rows, starts)
             inverse = np.linalg.pinv(fields, rcond=1e-6)
             for _ in range(10):
                 guess = (inverse @ (amplitudes * unit(fields @ guess.T))).T

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+from benchmarks.drive import learn
+from gm_bluesky import Codebook
+from gm_bluesky.plans import hold_codeword
+from gm_bluesky.records import RunRecord
+from gm_bluesky.search.replay import verify_record
+from tests.benches import OtherBench, devices
+
+
+def hold(RE, bench, num, disturb=lambda count: None, model=True, **options):
+    """The result, and the true score at every reading."""
+    codebook = learn(bench, 0)
+    if not model:
+        codebook = Codebook(codebook.volts, codebook.shares)
+    scores, ceiling = [], bench.ceilings()[1]
+
+    def watch(reading):
+        scores.append(bench.shares()[1] / ceiling)
+        return 0.0 if disturb(len(scores)) == "dark" else 1.0
+
+    bench.laser = watch
+    plan = hold_codeword(*devices(bench), codebook, 2, num=num, seed=0, **options)
+    return RE(plan).plan_result, np.array(scores[2:])
+
+
+@pytest.mark.parametrize("hysteresis", ["bouc-wen", "backlash"])
+def test_holds_against_drift(RE, hysteresis):
+    bench = OtherBench(hysteresis=hysteresis, drift=0.01)
+    result, scores = hold(RE, bench, 1500)
+    assert result.ok and result.readings == len(scores) == 1500
+    assert scores.mean() > (0.99 if hysteresis == "bouc-wen" else 0.97)
+    assert np.array_equal(bench.volts, result.volts)
+    assert verify_record(RunRecord.from_documents(RE.docs)).ok
+
+
+def test_steps_back_a_turn_before_the_range_runs_out(RE):
+    bench = OtherBench(limits=(0, 40))
+    result, scores = hold(RE, bench, 1500, lambda _: bench.bump(np.array([0.01, 0, -0.006, 0])))
+    assert result.unwinds >= 2 and result.ok
+    assert np.median(scores) > 0.98 and scores.mean() > 0.96
+
+
+@pytest.mark.parametrize("model", [True, False])
+def test_relocks_after_a_bump(RE, model):
+    bench = OtherBench()
+
+    def knock(count):
+        if count == 100:
+            bench.bump(np.array([0, 2, 4, 1]))
+
+    result, scores = hold(RE, bench, 250, knock, model)
+    assert scores[100] < 0.8 and result.relocks == 1
+    assert scores[115 if model else 150 :].mean() > 0.985
+
+
+def test_waits_through_a_dropout_without_wandering(RE):
+    result, scores = hold(RE, OtherBench(), 400, lambda n: "dark" if 100 < n <= 250 else None)
+    assert result.ok and result.relocks == 0 and scores.min() > 0.98
+    assert result.mean_share > 0.7 and result.readings == 400
+
+
+def test_a_hold_that_ends_in_the_dark_still_ends(RE):
+    result, _ = hold(RE, OtherBench(), 60, lambda n: "dark" if n > 20 else None)
+    assert result.readings == 60 and not result.ok and "light" in result.reason
+
+
+def test_duration_ends_it_and_period_paces_it(RE):
+    result, _ = hold(RE, OtherBench(), None, duration=0.3, period=0.1)
+    assert 1 <= result.readings <= 4

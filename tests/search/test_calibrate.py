@@ -1,0 +1,139 @@
+"""Whole calibrations on two simulators, judged by a truth that the searches never see."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy.linalg import hadamard
+from scipy.stats import unitary_group
+
+from benchmarks import targets
+from benchmarks.drive import learn, score
+from gm_bluesky.sim import SimBench, harsh, ideal, standard
+from tests.benches import OtherBench
+
+
+def sim(ports=4, **changes):
+    return SimBench(standard(ports, 1, **changes))
+
+
+def lossy(size):
+    rng = np.random.default_rng(1)
+    left, right = unitary_group.rvs(size, 2, random_state=rng)
+    return left * rng.uniform(0.75, 1, size) @ right
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("case", "ports"),
+    [
+        pytest.param(case, ports, id=f"{case.name} {ports}")
+        for case in targets.CASES
+        for ports in case.sizes
+        if ports <= 16
+    ],
+)
+def test_targets(case, ports, seed):
+    readings, reached, ok = case.trial(ports, seed)
+    assert ok and readings <= case.budget(ports) and reached >= case.least
+
+
+def test_sixty_four_ports_with_reversed_mirrors():
+    bench = sim(64, reversed_mirrors=[3, 20, 41])
+    codebook = learn(bench, 0)
+    assert codebook.ok and bench.readings <= 6 * 64 and score(bench, codebook.volts) > 0.995
+
+
+BENCHES = {
+    "two ports": lambda: sim(2),
+    "no flaws at all": lambda: SimBench(ideal(4)),
+    "Bouc-Wen": lambda: OtherBench(5),
+    "backlash, in nanowatts": lambda: OtherBench(6, hysteresis="backlash", unit=1e-9),
+    "real Hadamard": lambda: OtherBench(8, matrix=hadamard(8) / 8**0.5),
+    "lossy": lambda: OtherBench(6, matrix=lossy(6)),
+    "unequal gains": lambda: OtherBench(gains=np.array([1, 0.3, 2, 0.7])),
+    "more detectors": lambda: OtherBench(6, 4),
+    "fewer detectors": lambda: OtherBench(3, 6),
+    "heaters": lambda: OtherBench(square=True),
+    "volts per turn far off": lambda: OtherBench(turn=40),
+    "reversed": lambda: sim(8, reversed_mirrors=[1, 4, 5]),
+    "little range": lambda: sim(8, limits=(0, 20)),
+    "every small flaw": lambda: sim(
+        creep=0.015, dac_step=0.1, photons=1e4, loss_db=1, gain_error=0.2, dark_offset=0.03
+    ),
+    "double pass": lambda: sim(double_pass=True),
+}
+
+
+@pytest.mark.parametrize("name", BENCHES)
+def test_unfamiliar_benches(name):
+    bench = BENCHES[name]()
+    codebook = learn(bench, 1)
+    assert codebook.ok, codebook.reason
+    assert codebook.method == "fit"
+    assert score(bench, codebook.volts) > 0.99
+
+
+def test_refines_where_the_model_does_not_hold():
+    bench = OtherBench(seed=1, coupling=0.08)
+    codebook = learn(bench, 1)
+    assert codebook.ok and codebook.method == "fit, refined"
+    assert score(bench, codebook.volts) > 0.99
+
+
+FAULTS = {
+    "Dead mirror.*mirror 2": {"dead_mirrors": [2]},
+    "Dead mirror.*mirrors 1 and 3": {"dead_mirrors": [1, 3]},
+    "Dark detector: detector 3": {"dead_detectors": [3]},
+    "Dark detector: detector 1": {"dead_detectors": [1], "dark_offset": 0.05},
+    "Saturated detector": {"saturation": 0.6},
+    "Less than a turn": {"limits": (0, 6)},
+    "Too much .*drift": {"drift": 0.15},
+}
+
+
+@pytest.mark.parametrize("method", ["fit", "systematic"])
+@pytest.mark.parametrize("cause", FAULTS)
+def test_names_the_cause(cause, method):
+    codebook = learn(sim(**FAULTS[cause]), 1, method)
+    assert not codebook.ok
+    assert re.match(cause, codebook.reason), codebook.reason
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_never_calls_a_bad_codebook_good_as_drift_grows(seed):
+    bench = SimBench(harsh(4, seed, drift=0.02 * 1.6**seed))
+    codebook = learn(bench, seed)
+    assert not codebook.ok or score(bench, codebook.volts) > 0.95
+
+
+@pytest.mark.parametrize("ports", [2, 8, 32])
+def test_systematic_nulling_at_any_size(ports):
+    bench = sim(ports)
+    codebook = learn(bench, 0, "systematic")
+    assert codebook.ok and score(bench, codebook.volts) > 0.97
+
+
+@pytest.mark.parametrize("change", ["another device", "one mirror's gain"])
+def test_previous_notices_when_more_has_changed(change):
+    bench = OtherBench(6)
+    previous = learn(bench, 0)
+    if change == "another device":
+        bench = OtherBench(6, seed=1)
+    else:
+        bench.per_volt[2] *= 1.4
+    codebook = learn(bench, 1, previous=previous)
+    assert codebook.ok and codebook.method == "fit"
+    assert score(bench, codebook.volts) > 0.99
+
+
+def test_previous_can_be_chained_through_changes_of_laser_power():
+    bench = OtherBench(6, drift=0)
+    codebook = learn(bench, 0)
+    for seed in range(1, 8):
+        bench.bump(bench.rng.uniform(0, 7, 6))
+        bench.unit *= 1.5
+        before = bench.readings
+        codebook = learn(bench, seed, previous=codebook)
+        assert bench.readings - before <= 8 + 6
+    assert codebook.ok and score(bench, codebook.volts) > 0.99
