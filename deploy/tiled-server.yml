@@ -1,8 +1,8 @@
 # A Tiled server for gm-bluesky, on PostgreSQL. Secrets come from the environment:
 #
-#   TILED_DATABASE=postgresql://USER:PASSWORD@HOST/DATABASE   an existing, empty database
-#   TILED_DATA=/srv/tiled/data                                a folder for tables and arrays
-#   TILED_SINGLE_USER_API_KEY=...                             from: openssl rand -hex 32
+#   CATALOG_DATABASE=postgresql://USER:PASSWORD@HOST/DATABASE  an existing, empty database
+#   CATALOG_DATA=/srv/tiled/data                               a folder for tables and arrays
+#   TILED_SINGLE_USER_API_KEY=...                              from: openssl rand -hex 32
 #
 #   tiled serve config tiled-server.yml
 #
@@ -11,10 +11,10 @@ trees:
   - path: /
     tree: catalog
     args:
-      uri: ${TILED_DATABASE}
+      uri: ${CATALOG_DATABASE}
       init_if_not_exists: true
       writable_storage:
-        - ${TILED_DATA}
+        - ${CATALOG_DATA}
       # Makes clients open it as a databroker catalog.
       specs:
         - name: CatalogOfBlueskyRuns

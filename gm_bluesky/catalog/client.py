@@ -4,16 +4,17 @@ Importing this module imports Tiled, which takes seconds.
 """
 
 import contextlib
-import copy
 import logging
 import threading
 import time
+from functools import partial
 from typing import Any
 
 import httpx2
 from bluesky_tiled_plugins.clients.bluesky_run import BlueskyRunV3
 from bluesky_tiled_plugins.clients.catalog_of_bluesky_runs import CatalogOfBlueskyRuns
 from tiled.client import from_context
+from tiled.utils import OneShotCachedMap
 
 from gm_bluesky.catalog import embedded, remote
 from gm_bluesky.catalog.access import Progress
@@ -62,6 +63,21 @@ class Catalog(CatalogOfBlueskyRuns):  # type: ignore[misc]
         if connection is None or connection.store.server or self._queries:
             return None
         return connection.store
+
+
+class _Clients(OneShotCachedMap):  # type: ignore[misc]
+    """The client class for each kind of node.
+
+    databroker's ``.v1`` and ``.v2`` change a copy of this map. A copy of Tiled's own shares its
+    entries with the original, so one use of them would change the class of every later run.
+    """
+
+    @classmethod
+    def like(cls, other: Any) -> "_Clients":
+        return cls({name: partial(other.__getitem__, name) for name in other})
+
+    def __copy__(self) -> "_Clients":
+        return self.like(self)
 
 
 class Connection:
@@ -192,6 +208,6 @@ def _catalog(context: Any, path: list[str]) -> Catalog:
             f"{node.uri} is not a catalog of Bluesky runs. Give the address of a node that has "
             "the spec CatalogOfBlueskyRuns, version 3.0."
         )
-    clients = copy.deepcopy(node.structure_clients)
+    clients = _Clients.like(node.structure_clients)
     clients.set("BlueskyRun", lambda: Run)
     return Catalog(context, item=node.item, structure_clients=clients)

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import secrets
 import shutil
 import uuid
 from pathlib import Path
@@ -53,17 +52,18 @@ def connect(store: Store) -> tuple[Any, str]:
     from bluesky_tiled_plugins.exporters import json_seq_exporter
     from tiled.catalog import from_uri
     from tiled.client import Context
-    from tiled.config import Authentication
     from tiled.media_type_registration import default_serialization_registry
     from tiled.server.app import build_app
+    from tiled.server.settings import get_settings
 
     logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # it prints a server's banner
     default_serialization_registry.register("BlueskyRun", DOCUMENTS_TYPE, json_seq_exporter)
     try:
         name = generation(store) or _start_afresh(store)
-        # The key never leaves this process: there is no socket.
-        key = Authentication(single_user_api_key=secrets.token_hex(32))
-        app = build_app(from_uri(**tree_arguments(store)), authentication=key)
+        app = build_app(from_uri(**tree_arguments(store)))
+        # Tiled's apps share one settings object, so a later app could change this one's API key.
+        settings = app.dependency_overrides[get_settings]().model_copy(deep=True)
+        app.dependency_overrides[get_settings] = lambda: settings
         return Context.from_app(app, show_progress=False), name
     except Exception as error:
         raise damaged(store, error) from error

@@ -120,7 +120,9 @@ def find_run(catalog: Any, run: str | int = "last") -> Any:
     if not uids:
         raise InputError(f"The catalog has no run {run!r}. List its runs with: gm-bluesky runs")
     if len(uids) > 1 and name not in uids:
-        raise InputError(f"{run!r} is the start of {', '.join(sorted(uids))}. Give more of the uid.")
+        raise InputError(
+            f"{run!r} is the start of {', '.join(sorted(uids))}. Give more of the uid."
+        )
     return listing[name if name in uids else uids[0]]
 
 

@@ -62,14 +62,14 @@ def upload(catalog: Any, journal: Path, data_folder: Path | None) -> None:
     run.replace_metadata(complete, drop_revision=True)
 
 
-def stored_names(keys: list[str]) -> dict[str, str]:
-    """Map fields or streams to the names that Tiled and databroker can hold them under."""
+def _stored_names(keys: list[str]) -> dict[str, str]:
+    """Map fields to the names that Tiled and databroker can hold them under."""
     names = {}
     taken = {"time", "seq_num", "internal", "", ".", "..", COLUMN.removeprefix("ts_")}
     for key in keys:
         name = strict_json(key).replace("/", "_")
-        if name.startswith("ts_"):  # databroker's prefix for timestamps
-            name = "_" + name
+        if name.startswith(("ts_", "_")):  # reserved for timestamps, and by Tiled
+            name = "key_" + name
         while name in taken or (name != key and name in keys):
             name += "_"
         taken.add(name)
@@ -151,7 +151,7 @@ class _StreamWriter:
         self, nodes: _Nodes, run: Any, name: str, stream: Stream, copy: Iterator[str] | None
     ) -> None:
         self._nodes, self._stream, self._copy = nodes, stream, copy
-        self._names = stored_names(list(stream.columns))
+        self._names = _stored_names(list(stream.columns))
         specs = [Spec("BlueskyEventStream", version="3.0"), Spec("composite")]
         self._node = nodes.container(run, name.replace("/", "_"), self._metadata(), specs)
         self._scalars = [key for key, column in stream.columns.items() if not column.shape]

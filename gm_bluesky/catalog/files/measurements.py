@@ -181,7 +181,8 @@ def _readings(sheet: Sheet, header: list[str], body: list[Row], columns: Columns
             or (used is not None and cells[used : used + 1] == ["0"])
         ):
             continue
-        if not any(map(is_number, mine)) and (not rows or sum(map(bool, mine)) <= 1):
+        is_text = not any(is_number(cell) or cell.startswith("#") for cell in mine)
+        if is_text and (not rows or sum(map(bool, mine)) <= 1):
             continue
         if header and len(cells) > len(header) and sheet.separator in ", ":
             raise InputError(

@@ -143,7 +143,8 @@ def read_text(path: FilePath) -> str:
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
     if separator == " ":
-        text = text.replace("\t", " ")
+        # NumPy's savetxt puts a hash before the header, which is no column.
+        text = re.sub(r"\A# ", "#", text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     for raw in reader:
         cells = [cell.strip() for cell in raw]

@@ -1,0 +1,111 @@
+import time
+from datetime import UTC, date, datetime, timedelta
+
+import pytest
+from databroker.queries import Key
+
+from gm_bluesky import InputError
+from gm_bluesky.catalog import Recorder, find_run, listing, search_runs
+from gm_bluesky.catalog.times import timestamp
+from tests.catalog.helpers import command, python
+from tests.catalog.sample_runs import DAY, FILTERS, record_runs
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _runs(recorder):
+    record_runs(recorder)
+
+
+@pytest.mark.parametrize(("filters", "expected"), FILTERS)
+def test_filters_directly_and_through_tiled(cat, filters, expected, monkeypatch):
+    monkeypatch.setattr(listing, "_PAGE", 3)
+    rows = search_runs(cat, **filters)
+    assert [row["scan_id"] for row in rows] == expected
+    assert search_runs(cat.search(Key("scan_id") > 0), **filters) == rows
+
+
+def test_a_databroker_search_is_respected(cat):
+    assert [row["scan_id"] for row in search_runs(cat.search(Key("scan_id") < 3))] == [2, 1]
+
+
+@pytest.mark.parametrize(
+    "filters",
+    [
+        {"since": "last tuesday"},
+        {"since": "03/04/2025"},
+        {"since": "2025-02-30"},
+        {"since": float("nan")},
+        {"since": "2026", "until": "2024"},
+        {"outcome": "fine"},
+        {"min_share": 95},
+        {"limit": 0},
+    ],
+)
+def test_bad_filters(cat, filters):
+    with pytest.raises(InputError):
+        search_runs(cat, **filters)
+
+
+@pytest.mark.parametrize("direct", [False, True])
+def test_naming_a_run(cat, recorder, direct):
+    source = listing.open_listing(recorder.location) if direct else cat
+    names = {"last": 4, -2: 3, 2: 2, " 3 ": 3, "12341": 1, "12342AB": 2, "12343abc": 3}
+    assert {n: find_run(source, n).metadata["start"]["scan_id"] for n in names} == names
+    for name in (12, 0, -5, "fff", "", "%", "9" * 30):
+        with pytest.raises(InputError, match=r"no run|Name a run"):
+            find_run(source, name)
+
+
+def test_an_ambiguous_prefix_is_refused(tmp_path):
+    with Recorder(tmp_path) as recorder:
+        for uid in ("abc1", "abc12"):
+            recorder("start", {"uid": uid, "time": 1.0})
+    with pytest.raises(InputError, match="abc1, abc12"):
+        find_run(recorder.catalog, "ab")
+    assert find_run(recorder.catalog, "abc1").start["uid"] == "abc1"
+
+
+def test_times_are_local(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "JST-9")
+        time.tzset()
+        try:
+            midnight = datetime(2025, 3, 9, 15, tzinfo=UTC).timestamp()
+            assert timestamp("2025-03-10") == timestamp("2025-03-09T15:00Z") == midnight
+            assert timestamp("2025-03-09", end=True) == midnight
+            assert timestamp("2025-02", end=True) == timestamp("2025-03-01")
+            assert timestamp("2024", end=True) == timestamp("2025-01-01")
+            assert timestamp("Yesterday") == timestamp(date.today() - timedelta(days=1))
+            assert timestamp("yesterday 9:30") == timestamp("yesterday") + 9.5 * 3600
+            for text, seconds in {"2 hours ago": 7200, "90m": 5400, "3d": 3 * DAY}.items():
+                assert timestamp(text) == pytest.approx(time.time() - seconds, abs=60)
+        finally:
+            patch.undo()
+            time.tzset()
+
+
+def test_the_runs_command(recorder, capsys, tmp_path):
+    where = ("--catalog", recorder.location)
+    (row,) = command(capsys, "runs", "--md", "sample=7", "--until", "today", "--json", *where)
+    assert (row["uid"], row["plan_name"], row["exit_status"]) == ("12342abc", "learn", "success")
+    text = command(capsys, "runs", *where)
+    assert [line.split()[0] for line in text.splitlines()] == ["scan", "4", "3", "2", "1"]
+    assert "\x1b" not in text + command(capsys, "show", "4", *where)
+    bench = tmp_path / "file.toml"
+    bench.write_text('version = 1\nname = "b"\n[simulator]\n')
+    assert command(capsys, "runs", "--bench", bench, "--json", *where) == [row]
+
+    assert command(capsys, "runs", "--json", "--catalog", tmp_path / "typo") == []
+    assert "no catalog" in command(capsys, "show", "--catalog", tmp_path / "typo", status=1)
+    assert not (tmp_path / "typo").exists()
+
+
+def test_listing_and_showing_do_not_import_tiled(recorder, cat):
+    code = """
+import sys
+from gm_bluesky.app.cli import main
+for name in ("runs", "show", "replay"):
+    assert main([name, "--catalog", sys.argv[1]]) == 0
+print("tiled" in sys.modules)
+"""
+    assert python(code, recorder.location).communicate()[0].endswith("False\n")
