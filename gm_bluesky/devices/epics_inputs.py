@@ -109,12 +109,14 @@ class ScannedInputs(_EpicsInputs):
             stamps = {pv: sample.stamp for pv, sample in zip(pvs, get_all(pvs), strict=True)}
             progress = polled = time.monotonic()
             while waiting:
-                if (now := time.monotonic()) > progress + self._timeout:
-                    raise self._give_up(waiting)
-                if now > max(progress, polled) + _QUIET:
-                    polled = now
-                    for pv, sample in zip(waiting, get_all(list(waiting)), strict=True):
-                        post(pv, sample)
+                now = time.monotonic()
+                if updates.empty():
+                    if now > progress + self._timeout:
+                        raise self._give_up(waiting)
+                    if now > max(progress, polled) + _QUIET:
+                        for pv, sample in zip(waiting, get_all(list(waiting)), strict=True):
+                            post(pv, sample)
+                        polled = 2 * time.monotonic() - now  # at most half the time
                 try:
                     pv, sample = updates.get(timeout=_POLL)
                 except Empty:

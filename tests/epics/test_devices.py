@@ -105,8 +105,10 @@ def test_the_first_scan_after_a_move_really_is_mixed(ioc, connect):
     assert max(errors) > 0.03
 
 
-def test_a_record_that_posts_no_monitors_is_polled(ioc, connect):
-    detectors = connect(detectors=DETECTORS["scanned"]).detectors
+def test_a_record_that_posts_no_monitors_is_polled_however_slowly(ioc, connect, monkeypatch):
+    detectors = connect(detectors=DETECTORS["scanned"], timeout=2).detectors
+    get = Channel.get
+    monkeypatch.setattr(Channel, "get", lambda self: time.sleep(0.3) or get(self))
     for channel in detectors.driver.pvs:
         channel._pv.clear_callbacks()
     assert_allclose(detectors.get() / 4, ioc["Truth:Shares"], atol=0.01)

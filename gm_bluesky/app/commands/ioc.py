@@ -11,6 +11,8 @@ from contextlib import suppress
 from gm_bluesky.app import options
 from gm_bluesky.errors import InputError
 
+_UPDATES_PER_SECOND = 160  # leaves a server and a client in Python time for their other work
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_bench(parser)
@@ -26,9 +28,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scan-period",
         type=options.at_least(0.005),
-        default=0.1,
         metavar="SECONDS",
-        help="time between updates of the scanned photodiodes (default: 0.1)",
+        help="time between updates of the scanned photodiodes "
+        "(default: 0.1, and longer above 16 ports)",
     )
 
 
@@ -45,7 +47,8 @@ def run(args: argparse.Namespace) -> int:
 
     piezos = {} if args.bench else {"settling_time": 0.02}
     bench = load_simulator(args.bench, ports=args.ports, real_time=True, **piezos)
-    ioc = BenchIOC(bench, prefix=args.prefix, scan_period=args.scan_period)
+    scan_period = args.scan_period or max(0.1, bench.ports / _UPDATES_PER_SECOND)
+    ioc = BenchIOC(bench, prefix=args.prefix, scan_period=scan_period)
 
     async def announce_and_run() -> None:
         print(
