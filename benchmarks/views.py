@@ -40,13 +40,13 @@ def measure(quick: bool) -> list[list[object]]:
             d, m = [bench.detectors], [bench.mirrors]
             book = engine(plans.learn_codebook(d, m, volts_per_turn=15, seed=0)).plan_result
             cases: dict[str, tuple[Any, ...]] = {
-                "hold": (plans.hold_codeword, (d, m, book, 1), {"num": 300 if quick else 2000}),
+                "hold": (plans.hold_codeword, (d, m, book, 1), {"num": 1000 if quick else 2000}),
                 "sweep": (plans.phase_sweep, (d, [bench.mirrors.m1], 0, 75, 1000), {}),
                 "search": (plans.gbnm_search, (d, m, 1), {"starts": 6, "agree": 0, "seed": 0}),
                 "calibration": (plans.learn_codebook, (d, m), {"volts_per_turn": 15, "seed": 0}),
             }
             for name, (plan, args, options) in list(cases.items())[: 1 if quick else None]:
-                repeats, seconds, frames, readings = 1 if quick else 3, [0.0, 0.0], 0, [0, 0]
+                repeats, seconds, frames, readings = 1 if quick else 2, [0.0, 0.0], 0, [0, 0]
                 for watched in [0, 1] * repeats:
                     stops: list[Any] = []
                     subs = {"all": [views] * watched, "stop": lambda _, d, s=stops: s.append(d)}

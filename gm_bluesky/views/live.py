@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 _VIEWS = ("sweep", "map", "search", "hold")
 _KEPT = 20_000  # readings; a longer run scrolls
-_FIRST_FRAME = 1.0  # seconds; a shorter run is drawn once, when it is over
+_FIRST_FRAME = 2.0  # seconds; a shorter run cannot afford a frame, and is drawn when it is over
 _REST = 7  # after a frame, the plan has this many times the frame's cost to itself
 _QUIET = 0.1  # seconds after a run's end in which no other run began
 
@@ -64,7 +64,7 @@ class LiveViews:
         self._figure = figure
         self._feeds: dict[str, _Feed] = {}  # the newest run of each view
         self._drawing = threading.Lock()
-        self._due = 0.0
+        self._due = self._rest = 0.0
         self._ended: float | None = 0.0  # when the last run ended; None during one
         self._screen: Screen | None = None
         try:
@@ -92,19 +92,19 @@ class LiveViews:
     def flush(self) -> None:
         """Draw all that has arrived, now. A script calls this before `plt.show()`."""
         with self._drawing:
-            began = time.monotonic()
             for view, feed in self._feeds.copy().items():
                 if feed.fresh and not feed.failed:
-                    feed.fresh = False
+                    feed.fresh, began = False, time.monotonic()
                     self._draw(view, feed)
-            ended = time.monotonic()
-            self._due = max(self._due, ended + _REST * (ended - began))
+                    ended = time.monotonic()
+                    self._rest = _REST * (ended - began)
+                    self._due = max(self._due, ended + self._rest)
 
     def _store(self, name: str, doc: Any) -> None:
         if name == "start":
             now = time.monotonic()
             if self._ended is not None and now > self._ended + _QUIET:
-                self._due = now + _FIRST_FRAME
+                self._due = now + max(_FIRST_FRAME, self._rest)
             self._ended = None
             if isinstance(layout := doc.get("gm"), Mapping) and layout.get("view") in _VIEWS:
                 self._feeds[layout["view"]] = _Feed(doc)

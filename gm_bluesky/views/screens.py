@@ -125,8 +125,12 @@ def _chosen_backend() -> str:
 
 
 def _pump_at_the_prompt(shell: Any) -> None:
-    if getattr(shell, "active_eventloop", None) is None:
-        with redirect_stdout(io.StringIO()):  # it announces the hook
+    """Keep windows alive between commands, and show new figures at once, as `%matplotlib` does."""
+    import matplotlib.pyplot as plt
+
+    with redirect_stdout(io.StringIO()):  # IPython announces the hook
+        plt.ion()
+        if getattr(shell, "active_eventloop", None) is None:
             shell.enable_gui("qt")
 
 
@@ -154,7 +158,7 @@ class Windows:
         if not self.is_open(name):
             current = plt.gcf() if plt.get_fignums() else None
             # The window must not take the keyboard from the terminal, where Ctrl-C pauses.
-            with matplotlib.rc_context({"figure.raise_window": False}), plt.ioff():
+            with matplotlib.rc_context({"figure.raise_window": False, "interactive": False}):
                 self._figures[name] = plt.figure(figsize=SIZE)
                 manager: Any = self._figures[name].canvas.manager
                 manager.set_window_title(f"gm-bluesky: {name}")

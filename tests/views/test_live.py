@@ -138,7 +138,7 @@ def test_drawing_gets_an_eighth_of_the_time(monkeypatch):
         views(name, doc)
         clock.now += 0.1
         hooks[0]()
-    assert frames[0] >= 101
+    assert frames[0] >= 102
     assert 0.1 < 0.25 * len(frames) / (clock.now - 100) < 0.135
 
 
