@@ -9,7 +9,7 @@ os.environ.update(
     EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
     MPLBACKEND="Agg",
-    OPENBLAS_NUM_THREADS="1",
+    OPENBLAS_NUM_THREADS="1",  # for the processes that tests start
 )
 
 import pytest

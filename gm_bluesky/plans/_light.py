@@ -16,7 +16,7 @@ def lit(first: Floats, second: Floats) -> bool:
     if min(first.sum(), second.sum()) <= 0:
         return False
     mean = (first + second) / 2
-    return bool(np.linalg.norm(first - second) < 0.35 * mean.sum() / np.sqrt(len(mean)) * 1.5)
+    return bool(np.linalg.norm(first - second) < 0.5 * mean.sum() / np.sqrt(len(mean)))
 
 
 class LightWatch:

@@ -47,6 +47,7 @@ class Loop:
         self.low, self.high = limits
         self.patience = _checks.seconds("wait_for_light", wait_for_light)
         self.readings = 0
+        self.dark = False  # whether the plan is waiting for light
         self.spent: Callable[[], bool] = lambda: False
         #: Where a failed plan leaves the mirrors: the volts nearest to zero that are allowed.
         self.safe = np.clip(np.zeros(len(self.low)), self.low, self.high)
@@ -245,7 +246,8 @@ class Loop:
             doubts += 1
             while True:
                 powers, _ = yield from self.read(witness, lambda _: False, move)
-                if watch.confirms(powers.sum()):
+                self.dark = not watch.confirms(powers.sum())
+                if not self.dark:
                     break
                 doubts, move = 0, self.interruptions.seen
                 patience = _PATIENCE if self.patience is None else self.patience

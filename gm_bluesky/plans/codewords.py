@@ -149,7 +149,7 @@ def _hold(
     loop: Loop, tracker: Tracker, num: int | None, duration: float | None, period: float
 ) -> MsgGenerator[HoldResult]:
     def report() -> MsgGenerator[HoldResult]:
-        result = tracker.summary(loop.readings)
+        result = tracker.summary(loop.readings, loop.dark)
         details = asdict(result) | {"volts": result.volts.tolist()}
         row = result_row(result.ok, result.reason, result.mean_share, result.readings, details)
         yield from loop.interruptions.emit({"result": [row]})

@@ -4,7 +4,7 @@ import numpy as np
 
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.optics.types import Bools, Floats
-from gm_bluesky.search.protocol import Rig, Routine
+from gm_bluesky.search.protocol import Approach, Rig, Routine
 from gm_bluesky.search.words import numbered
 
 
@@ -73,7 +73,8 @@ def repeat(rig: Rig, index: int) -> Routine[tuple[float, float]]:
     volts, earlier = rig.volts[index], rig.signal(rig.powers[index])
     again = []
     for _ in range(max(2, 1 + 8 // rig.ports)):
-        again.append(rig.signal((yield from rig.read(volts, "check"))))
+        powers = yield from rig.read(volts, "check", approach=Approach.FROM_ANYWHERE)
+        again.append(rig.signal(powers))
     mean = np.mean([rig.signal(powers) for powers in rig.powers])
     noise = np.sqrt(np.mean(np.diff(again, axis=0) ** 2) / 2) / mean
     return float(noise), float(np.sqrt(np.mean((again[0] - earlier) ** 2)) / mean)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.model import TransferModel
@@ -108,7 +109,9 @@ def fit(
     elif seen.sum() >= volts.shape[1]:
         level[seen] = _levels(powers[:, seen])
     solver = Solver(volts, powers[:, seen] / level[seen], approached)
-    estimate = solver.solve(None if turn is None else TURN / turn, start)
+    # On a busy machine BLAS threads wait for each other, and the fit takes many times longer.
+    with threadpool_limits(1, "blas"):
+        estimate = solver.solve(None if turn is None else TURN / turn, start)
 
     response = estimate.response
     matrix = np.zeros((len(level), volts.shape[1]), dtype=complex)

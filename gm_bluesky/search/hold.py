@@ -50,11 +50,11 @@ class Tracker:
         self._total = self._share = 0.0
         self._dither, self._least_dither, self._correction = 0.07, _DITHER[0], 0.4
 
-    def summary(self, readings: int) -> HoldResult:
+    def summary(self, readings: int, dark: bool = False) -> HoldResult:
         due = float(self.codebook.shares[self.port - 1])
         reason = ""
-        if not self._readings:
-            reason = "There was no light for the whole hold. Check the laser."
+        if dark or not self._readings:
+            reason = "The hold ended with no light. Check the laser."
         elif self._share < 0.9 * due:
             reason = (
                 f"Port {self.port} ended with {self._share:.1%} of the light, against {due:.1%} "

@@ -4,7 +4,7 @@ import numpy as np
 
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.optics.types import TURN, Bools, Floats, wrap
-from gm_bluesky.search.protocol import Rig, Routine
+from gm_bluesky.search.protocol import Approach, Rig, Routine
 
 
 def probe(
@@ -14,7 +14,7 @@ def probe(
     strata = rng.permuted(np.tile(np.arange(count)[:, None], rig.mirrors), axis=0)
     fractions = (strata + rng.random(strata.shape)) / count - 0.5
     for volts in rig.middle + fractions * np.minimum(np.abs(turn), rig.span):
-        yield from rig.read(volts, stage)
+        yield from rig.read(volts, stage, approach=Approach.FROM_ANYWHERE)
 
 
 def place(rig: Rig, model: TransferModel, idle: Bools | None = None) -> tuple[Floats, Bools]:

@@ -24,7 +24,7 @@ class Polish:
     volts: Floats
     turn: Floats
     stage: str = "refine"
-    approach: Approach = Approach.FROM_BELOW
+    approach: Approach = Approach.FROM_ANYWHERE
     allowed: Callable[[Floats], bool] = lambda volts: True
     level: float = 0.0  # the port's signal at the last peak
     settled: bool = False

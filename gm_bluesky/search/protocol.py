@@ -17,7 +17,11 @@ T = TypeVar("T")
 
 
 class Approach(IntEnum):
-    """How the mirrors get to a step. From below, hysteresis is a fixed curve with no memory."""
+    """How the mirrors get to a step. From below, hysteresis is a fixed curve with no memory.
+
+    The low limit alone wipes out nearly all history, which does for a rough search. Whatever a
+    codeword rests on is approached as `apply_codeword` will do it, by way of both limits.
+    """
 
     DIRECT = 0
     FROM_BELOW = 1  # by way of the low limit

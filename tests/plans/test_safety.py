@@ -191,7 +191,7 @@ def test_readings_in_the_dark_never_enter_a_search(RE, method, shape):
 def test_light_that_never_comes_back(RE):
     bench = OtherBench()
     bench.laser = lambda reading: float(reading < 8)
-    with pytest.raises(NoLightError, match="for 0.2 s"):
+    with pytest.raises(NoLightError, match=r"for 0\.2 s"):
         RE(plans.learn_codebook(*devices(bench), wait_for_light=0.2))
     assert not bench.volts.any()
 

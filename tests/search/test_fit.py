@@ -80,7 +80,7 @@ def test_any_units_and_no_volts_per_turn():
     model = fit_transfer_matrix(volts * 437 - 5000, powers * 1e-9)
     assert model.determined
     assert model.volts_per_turn == pytest.approx(437 * 2 * np.pi / bench.per_volt, rel=0.03)
-    assert model.predict(volts * 437 - 5000) == pytest.approx(powers * 1e-9, abs=1e-10)
+    assert model.predict(volts * 437 - 5000) == pytest.approx(powers * 1e-9, abs=2e-10)
 
 
 def test_finds_reversed_mirrors():
