@@ -8,7 +8,6 @@ import numpy as np
 from gm_bluesky.catalog.listing import fastest_listing
 from gm_bluesky.catalog.playback import record_of
 from gm_bluesky.catalog.query import search_runs
-from gm_bluesky.catalog.times import local_time
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.types import Floats, wrap
@@ -70,6 +69,7 @@ def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> 
     Filters are those of `search_runs`.
     """
     import pandas
+    from dateutil.tz import tzlocal
 
     listing = fastest_listing(catalog)
     rows = search_runs(listing, bench=bench, **{**filters, "has_codebook": True})[::-1]
@@ -89,7 +89,6 @@ def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> 
         if book.ok:
             earlier[group] = phases
         columns = {key: dict(row).get(key) for key in _HISTORY} | {
-            "time": row["time"],
             "port": np.arange(1, len(phases) + 1),
             "share": book.shares,
             "drift": np.sqrt(np.mean(drift**2, axis=1)),
@@ -99,8 +98,8 @@ def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> 
     if not frames:
         return pandas.DataFrame(columns=_HISTORY)
     history = pandas.concat(frames, ignore_index=True)
-    zone = local_time(rows[-1]["time"]).tzinfo
-    history["time"] = pandas.to_datetime(history["time"], unit="s", utc=True).dt.tz_convert(zone)
+    times = pandas.to_datetime(history["time"], unit="s", utc=True)
+    history["time"] = times.dt.tz_convert(tzlocal())
     return history
 
 

@@ -18,6 +18,13 @@ FORMAT = 1
 INTERRUPTED = "interrupted: the recording ended before the run did"
 _HEADER = "gm_bluesky_journal"
 _SYNC_SECONDS = 1.0
+# Without these a document is of no use, and counts as damaged.
+_NEEDED = {
+    "descriptor": {"data_keys"},
+    "event": {"time", "data"},
+    "event_page": {"time", "data", "timestamps", "uid"},
+    "stop": {"time", "exit_status"},
+}
 
 logger = logging.getLogger(__name__)
 
@@ -100,6 +107,8 @@ def parse_journal(lines: Iterable[bytes], source: str, *, strict: bool = False) 
                 _check_header(entry, source)
                 continue
             name, document = entry
+            if not _NEEDED.get(name, set()) <= document.keys():
+                raise KeyError(name)
             if name == "start":
                 start = {"uid": str(document["uid"]), "time": float(document["time"])}
             elif start is None:

@@ -42,7 +42,7 @@ class JournalRun:
     metadata: Document
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.metadata["summary"]["streams"])
+        yield from self.metadata["summary"]["streams"]
 
     def exact_documents(self) -> Documents:
         """Return the documents as they were emitted."""

@@ -71,10 +71,11 @@ class Column:
         if len(self._shapes) <= 1 and not any(value is None for value in values):
             return np.array(values, self.dtype)
         gap = "" if self.dtype.kind == "U" else np.nan
-        block: Any = np.full((len(values), *self.shape), gap, self.dtype)
+        block: NDArray[Any] = np.full((len(values), *self.shape), gap, self.dtype)
         for row, value in enumerate(values):
             if value is not None:
-                block[(row, *map(slice, np.shape(value)))] = value
+                corner: Any = (row, *map(slice, np.shape(value)))
+                block[corner] = value
         return block
 
 

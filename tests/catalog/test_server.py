@@ -72,7 +72,10 @@ def test_a_calibration_is_replayed_exactly_elsewhere(server, RE, another_machine
         scan_id = recorder.catalog[-1].start["scan_id"]
         assert recorder.catalog[-1].start["uid"] == codebook.uid
     files = [path for path in Store.at(server.url).folder.rglob("*") if path.is_file()]
-    assert not any(server.key in path.read_text() for path in [*files, server.log])
+    assert not any(server.key in path.read_text() for path in files)
+    requests = server.log.read_text().partition("Started server")[2]  # after Tiled's own banner
+    assert "POST" in requests
+    assert server.key not in requests
 
     another_machine()
     cat = open_catalog(server.url)
