@@ -1,5 +1,6 @@
 """One bench, one RunEngine and one catalog, wired together for every way in."""
 
+import asyncio
 import logging
 import os
 from collections.abc import Mapping
@@ -70,6 +71,7 @@ class Session:
             call_returns_result=not queued,
         )
         self.RE.subscribe(self._recorder)
+        self.RE.loop.set_exception_handler(_ignore_late_status)
         plans = bind_plans(bench, lambda: open_listing(self._recorder.location, offline=True))
         if queued:
             from gm_bluesky.app.queue.plans import LIGHT_PATIENCE, for_queue
@@ -119,6 +121,13 @@ class Session:
 
     def __repr__(self) -> str:
         return f"<Session on the bench {self.bench.name!r}>"
+
+
+def _ignore_late_status(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A move that ends after a pause or an abort makes Bluesky set a future that it cancelled."""
+    late = "_status_object_completed" in context["message"]
+    if not (late and isinstance(context.get("exception"), asyncio.InvalidStateError)):
+        loop.default_exception_handler(context)
 
 
 def start_session(

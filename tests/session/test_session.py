@@ -1,10 +1,12 @@
 import socket
+import threading
 
 import pytest
 from bluesky import plan_stubs as bps
 from bluesky import plans as bp
-from bluesky.utils import RunEngineInterrupted
+from bluesky.utils import Msg, RunEngineInterrupted
 from ophyd.sim import SynAxis
+from ophyd.status import Status
 
 from gm_bluesky import InputError, plans, start_session
 from gm_bluesky.app.bench import load_bench
@@ -73,6 +75,32 @@ def test_the_shell_starts_while_the_catalog_s_server_is_down(caplog):
         with start_session(catalog=f"http://127.0.0.1:{closed.getsockname()[1]}") as session:
             names = session.namespace()
     assert "RE" in names and "cat" not in names and "still recorded" in caplog.text
+
+
+def test_a_move_that_ends_after_an_abort_logs_nothing(tmp_path, caplog):
+    moving = Status()
+    slow = SynAxis(name="slow")
+    slow.set = lambda _: moving
+    with start_session(catalog=tmp_path) as session:
+        engine = session.RE
+
+        def abort_during_the_wait(message):
+            if message.command == "wait":
+                threading.Timer(0.2, engine.abort).start()
+
+        def plan():
+            try:
+                yield Msg("set", slow, 1, group="move")
+                yield Msg("wait", None, group="move")
+            finally:
+                engine.msg_hook = None
+                moving.set_finished()
+                yield from bps.sleep(0.2)
+
+        engine.msg_hook = abort_during_the_wait
+        with pytest.raises(RunEngineInterrupted):
+            engine(plan())
+    assert not caplog.text
 
 
 def test_closing_aborts_a_paused_plan(tmp_path):
