@@ -13,10 +13,9 @@ _DIM = 0.4  # of the usual total
 
 def lit(first: Floats, second: Floats) -> bool:
     """Whether two readings at the same volts show light: noise alone does not repeat."""
-    if min(first.sum(), second.sum()) <= 0:
-        return False
     mean = (first + second) / 2
-    return bool(np.linalg.norm(first - second) < 0.5 * mean.sum() / np.sqrt(len(mean)))
+    positive = mean.sum() > 0.5 * np.abs(mean).sum()
+    return bool(positive and np.linalg.norm(first - second) < 0.5 * np.linalg.norm(mean))
 
 
 class LightWatch:
@@ -30,10 +29,12 @@ class LightWatch:
         self._totals: deque[float] = deque(maxlen=15)
         self._dimmest = 1.0  # the least part of the usual total that was seen with the laser on
         self.witness: Step | None = None
-        self.witnessed = 0.0
+        self.witnessed = 0.0  # its total; before there is one, that of the first light check
 
     def suspects(self, total: float) -> bool:
-        if self.witness is None or self._dimmest < 0.05:
+        if self.witness is None:
+            return total < _DIM * self.witnessed
+        if self._dimmest < 0.05:
             return False
         return total < _DIM * self._dimmest * median(self._totals)
 
@@ -42,7 +43,7 @@ class LightWatch:
         return total > _DIM * self.witnessed
 
     def accept(self, step: Step, total: float) -> None:
-        if self.suspects(total):
+        if self._totals and self.suspects(total):
             self._dimmest = total / median(self._totals)
         elif total > 0 and (not self._totals or total > 0.7 * median(self._totals)):
             self._totals.append(total)

@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from dataclasses import replace
+from importlib.metadata import version
+from itertools import count
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +28,7 @@ from gm_bluesky.search.protocol import Approach, Search, Step
 
 T = TypeVar("T")
 
+_VERSIONS = {"format": RUN_FORMAT, "release": version("gm-bluesky")}
 _PATIENCE = 60.0  # seconds in the dark, in mid-run, unless the plan is told otherwise
 
 
@@ -53,6 +56,8 @@ class Loop:
         self.safe = np.clip(np.zeros(len(self.low)), self.low, self.high)
         self.when_stopped: Callable[[], Floats] = lambda: self.safe
         self.watch: LightWatch | None = LightWatch() if detectors.size > 1 else None
+        #: The stream for light checks. If it is not the primary, that holds only lit readings.
+        self.aside = "primary"
         self.others: Channels | None = None  # shutters, which are read along
         self.interruptions = Interruptions()
         self.uid = ""
@@ -79,7 +84,7 @@ class Loop:
             "detectors": self.detectors.names,
             "motors": moved,
             "hints": {"dimensions": [[["time"], "primary"]]},
-            "gm": {"format": RUN_FORMAT, "expected_readings": None, **sizes, **layout},
+            "gm": {**_VERSIONS, "expected_readings": None, **sizes, **layout},
             **(md or {}),
         }
         staged = [device for device in self._devices() if hasattr(device, "stage")]
@@ -167,11 +172,11 @@ class Loop:
             except Exception:
                 yield Msg("drop")
                 raise
+            kept = outcome is not None and (outcome[1] or stream == self.aside)
+            yield Msg("save" if kept else "drop")
             if outcome is not None:
-                yield Msg("save")
-                self.readings += stream == "primary"
+                self.readings += kept and stream == "primary"
                 return outcome
-            yield Msg("drop")
 
     def _bundle(
         self, step: Step, judge: Callable[[Floats], bool], moved: bool
@@ -206,20 +211,24 @@ class Loop:
         yield Msg("read", self._labels)
         return None if self.interruptions.seen else (powers, used)
 
-    def check_light(self, stream: str = "primary") -> MsgGenerator[None]:
-        """Two readings before anything moves; more, while there is no light and time to wait."""
+    def check_light(self, patience: float = 0.0) -> MsgGenerator[None]:
+        """Two readings where the mirrors are; more, while there is no light and time to wait."""
         step, began = Step(self.safe, "light"), time.monotonic()
-        before, _ = yield from self.read(step, lambda _: False, False, stream)
-        for count in range(2, 1 << 62):
-            powers, _ = yield from self.read(step, lambda _: False, False, stream)
-            if lit(before, powers):
-                return
+        before, _ = yield from self.read(step, lambda _: False, False, self.aside)
+        for number in count(2):
+            powers, _ = yield from self.read(step, lambda _: False, False, self.aside)
+            self.dark = not lit(before, powers)
+            if not self.dark:
+                break
             before = powers
-            if count >= 4:  # One unlucky pair of noisy readings does not fail the plan.
-                yield from self._wait_in_dark(began, self.patience or 0.0)
+            if number >= 4:  # One unlucky pair of noisy readings does not fail the plan.
+                yield from self._wait_in_dark(began, patience)
+        if self.watch is not None:
+            self.watch.witnessed = float(powers.sum())
 
     def _wait_in_dark(self, since: float, patience: float) -> MsgGenerator[None]:
         waited = time.monotonic() - since
+        patience = patience if self.patience is None else self.patience
         if waited >= patience:
             after = f" for {patience:g} s" if patience else ""
             raise NoLightError(
@@ -233,25 +242,28 @@ class Loop:
         watch, doubts = self.watch, 0
         if watch is None:
             return (yield from self.read(step, lambda _: True))[0]
+
+        def judge(powers: Floats) -> bool:
+            # Dim twice, with the witness bright in between, is the mirrors' doing.
+            return doubts >= 2 or not watch.suspects(powers.sum())
+
         while True:
-            trusting = doubts >= 2  # It was dim twice with the witness bright in between.
-            powers, used = yield from self.read(
-                step, lambda p, trusting=trusting: trusting or not watch.suspects(p.sum())
-            )
+            powers, used = yield from self.read(step, judge)
             if used:
                 watch.accept(step, float(powers.sum()))
                 return powers
-            assert watch.witness is not None
-            witness, began, move = replace(watch.witness, stage="light"), time.monotonic(), True
             doubts += 1
+            if watch.witness is None:
+                yield from self.check_light(_PATIENCE)
+                continue
+            witness, began, move = replace(watch.witness, stage="light"), time.monotonic(), True
             while True:
-                powers, _ = yield from self.read(witness, lambda _: False, move)
+                powers, _ = yield from self.read(witness, lambda _: False, move, self.aside)
                 self.dark = not watch.confirms(powers.sum())
                 if not self.dark:
                     break
                 doubts, move = 0, self.interruptions.seen
-                patience = _PATIENCE if self.patience is None else self.patience
-                yield from self._wait_in_dark(began, patience)
+                yield from self._wait_in_dark(began, _PATIENCE)
 
     def drive(self, search: Search[T], period: float = 0.0) -> MsgGenerator[T]:
         """Take a search's readings, one every ``period`` seconds at most, until it has a result."""

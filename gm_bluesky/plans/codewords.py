@@ -156,7 +156,9 @@ def _hold(
         return result
 
     yield from loop.interruptions.emit(codebook_streams(tracker.codebook, "previous_"))
-    yield from loop.check_light("light")
+    loop.aside = "light"
+    yield from loop.check_light()
+    loop.aside = "primary"  # Readings in the dark count towards `num`.
     loop.patience = math.inf if loop.patience is None else loop.patience
     end = time.monotonic() + (math.inf if duration is None else duration)
     loop.spent = lambda: (

@@ -121,21 +121,21 @@ def pair_visibility(
     rig = Rig(bounds[0], bounds[1], sensors.size)
     pairs = list(combinations(range(size), 2))
     loop = Loop(sensors, movers, bounds, wait_for_light)
-    loop.others = blinds
+    loop.others, loop.aside = blinds, "light"
 
     def body() -> MsgGenerator[Floats]:
         yield from _shut(loop, blinds, np.ones(size))
-        yield from loop.check_light("light")
+        yield from loop.check_light()
         turn = filled((yield from loop.drive(Search(survey(rig))))) if known is None else known
         width = np.minimum(1.3 * np.abs(turn), rig.span)
         yield from _shut(loop, blinds, np.zeros(size))
         dark = np.zeros(sensors.size)
         for _ in range(count):
             step = Step(rig.middle, "dark", approach=Approach.DIRECT)
-            dark += (yield from loop.read(step, lambda _: False))[0] / count
+            dark += (yield from loop.read(step, lambda _: False, stream="light"))[0] / count
         table, rows = np.eye(size), []
         for first, second in pairs:
-            yield from _shut(loop, blinds, np.isin(np.arange(size), (first, second)) * 1.0)
+            yield from _shut(loop, blinds, np.eye(size)[first] + np.eye(size)[second])
             loop.watch = LightWatch()  # Each pair has a total of its own.
             path = rig.middle[second] + width[second] * np.linspace(-0.5, 0.5, count)
             path = np.clip(path, rig.low[second], rig.high[second])
@@ -152,7 +152,7 @@ def pair_visibility(
         return table
 
     args = {"shutters": blinds.names, "num": count, "limits": bounds.tolist()}
-    layout = {"view": "visibility", "expected_readings": count * (len(pairs) + 1)}
+    layout = {"view": "visibility", "expected_readings": count * len(pairs)}
     plan = _reopening(loop, blinds, body())
     return (yield from loop.run(plan, "pair_visibility", args, md, **layout))
 

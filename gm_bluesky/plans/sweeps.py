@@ -60,7 +60,7 @@ def phase_sweep(
 
     def body() -> MsgGenerator[FringeFit | None]:
         if sensors.size > 1:  # A lone detector may sit at a null.
-            yield from loop.check_light("light")
+            yield from loop.check_light()
         powers = []
         for stage, values in legs:
             for value in values:
@@ -127,7 +127,7 @@ def error_space_map(
     loop = _loop(sensors, movers, path, wait_for_light)
 
     def body() -> MsgGenerator[Floats]:
-        yield from loop.check_light("light")
+        yield from loop.check_light()
         shares = np.empty((len(path), len(path)))
         for row, column in np.ndindex(shares.shape):
             step = Step(path[[row, column]], "map", port, row + 1, column + 1)
@@ -147,7 +147,9 @@ def _path(start: float, stop: float, num: int, movers: Channels) -> Floats:
 
 
 def _loop(sensors: Channels, movers: Channels, path: Floats, wait: float | None) -> Loop:
-    return Loop(sensors, movers, np.outer([path.min(), path.max()], np.ones(movers.size)), wait)
+    loop = Loop(sensors, movers, np.outer([path.min(), path.max()], np.ones(movers.size)), wait)
+    loop.aside = "light"
+    return loop
 
 
 def _hinted(movers: Channels, axes: int, md: Mapping[str, Any] | None) -> Mapping[str, Any] | None:

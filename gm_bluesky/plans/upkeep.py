@@ -84,8 +84,15 @@ def maintain_codebook(
     shared: dict[str, Any] = {"wait_for_light": wait_for_light, "md": md}
 
     def learn(previous: Codebook | None, number: int) -> MsgGenerator[Codebook]:
-        options = {"volts_per_turn": volts_per_turn, "limits": bounds, "seed": first_seed + number}
-        return learn_codebook(detectors, mirrors, previous=previous, **options, **shared)
+        return learn_codebook(
+            detectors,
+            mirrors,
+            volts_per_turn=volts_per_turn,
+            limits=bounds.tolist(),
+            previous=previous,
+            seed=first_seed + number,
+            **shared,
+        )
 
     end = time.monotonic() + (math.inf if allowed is None else allowed)
     if book is None:

@@ -36,8 +36,11 @@ def calibrate(
         if previous.ok and previous.volts_per_turn is not None and turn is None:
             turn = previous.volts_per_turn
 
-    turns = (yield from survey(rig)) if turn is None else None
-    attempt = _Attempt(rig, rng, turn if turns is None else filled(turns), len(rig.volts))
+    turns = None
+    if turn is None:
+        turns = yield from survey(rig)
+        turn = filled(turns)
+    attempt = _Attempt(rig, rng, turn, len(rig.volts))
     if codebook := (yield from attempt.run()):
         return codebook
 

@@ -1,6 +1,7 @@
 """The last stage of the model fit: L-BFGS on all parameters, with analytic gradients."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -89,7 +90,7 @@ class Descent:
         shared = response.weights.mean(axis=1, keepdims=True)
         free = np.inf
         # name -> first value, curvature from the readings, prior mean, prior deviation
-        blocks = {
+        blocks: dict[str, tuple[Any, Any, Any, Any]] = {
             "real": (white.real, 0.4 * readings, 0, free),
             "imag": (white.imag, 0.4 * readings, 0, free),
             "swing": (

@@ -81,4 +81,4 @@ def _volts(rig: Rig, point: Mapping[str, Any], variables: Sequence[str]) -> Floa
             f"The generator suggested {dict(point)!r}; it must give one finite number for each of "
             f"{', '.join(variables)}."
         )
-    return np.clip(volts, rig.low, rig.high)
+    return np.asarray(np.clip(volts, rig.low, rig.high))

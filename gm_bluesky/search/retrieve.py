@@ -1,8 +1,13 @@
 """Phase retrieval: find x from |sensing @ x|, for many x at once. It starts the model fit."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from gm_bluesky.optics.types import Complexes, Floats
+
+Singles = NDArray[Any]  # Single precision is ample for a start, and twice as fast.
 
 _MISFIT = 0.02  # variance, over the mean power, that noise and wrong gains are taken to add
 
@@ -62,17 +67,17 @@ def project(sensing: Complexes, amplitudes: Floats, rows: Complexes, rounds: int
     return rows
 
 
-def _spectral(basis: Complexes, wanted: Floats, guess: Complexes) -> Complexes:
+def _spectral(basis: Singles, wanted: Singles, guess: Singles) -> Singles:
     """Power iteration towards the direction that is bright where the readings are."""
-    weights = 1 - 1 / (wanted**2 + 0.25) + 3  # The shift makes every eigenvalue positive.
+    weights = 3 - 1 / (wanted**2 + 0.25)  # 1 - 1/power, softened, and shifted to be mostly positive
     adjoint = basis.conj().T
     for _ in range(40):
-        guess = adjoint @ (weights * (basis @ guess)) - guess
+        guess = adjoint @ (weights * (basis @ guess))
         guess /= np.linalg.norm(guess, axis=0)
     return guess
 
 
-def _pass_messages(basis: Complexes, values: Floats, wanted: Floats, guess: Complexes) -> Complexes:
+def _pass_messages(basis: Singles, values: Floats, wanted: Singles, guess: Singles) -> Singles:
     readings = len(basis)
     adjoint = basis.conj().T
     prior = (values**2 * readings / np.sum(values**2)).astype(np.float32)[:, None]

@@ -78,7 +78,7 @@ class Solver:
         others = np.delete(estimate.matrix, rows, axis=0)
         room = np.linalg.svd(others)[2][len(others) :]
         sensing = np.exp(1j * estimate.phases) @ room.T
-        return retrieve(sensing, self.amplitudes[:, rows], self.rng, starts) @ room
+        return np.asarray(retrieve(sensing, self.amplitudes[:, rows], self.rng, starts) @ room)
 
     def _convincing(self, estimate: Estimate, agreed: int) -> bool:
         """A false minimum leaves a misfit of tens of per cent, unless few readings are spare."""

@@ -178,7 +178,7 @@ def test_a_long_computation_can_be_paused(RE):
 @pytest.mark.parametrize("method", ["fit", "gbnm"])
 @pytest.mark.parametrize("shape", [(4, 4), (2, 5)])
 def test_readings_in_the_dark_never_enter_a_search(RE, method, shape):
-    bench, dark = OtherBench(*shape), {5, 9, 10, 11, 13, *range(20, 45)}
+    bench, dark = OtherBench(*shape), {3, 9, 10, 11, 13, *range(20, 45)}
     bench.laser = lambda reading: float(reading not in dark)
     plan = plans.learn_codebook(*devices(bench), method=method, starts=2, seed=0)
     codebook = RE(plan).plan_result
