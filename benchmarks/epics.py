@@ -182,10 +182,10 @@ def _calibration(folder: Path, seed: int) -> float:
 
 def _measure(quick: bool) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
-        cost = _cost(Path(name), *((15, 2) if quick else (100, 7)))
-        return cost | {
-            "worst": [_calibration(Path(name), seed) for seed in range(0 if quick else 5)]
-        }
+        # Calibrations come first: with pyepics, the stock signals would hold on to the dead
+        # channels of an earlier IOC.
+        worst = [_calibration(Path(name), seed) for seed in range(0 if quick else 5)]
+        return _cost(Path(name), *((15, 2) if quick else (30, 15))) | {"worst": worst}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

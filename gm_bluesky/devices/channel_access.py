@@ -6,7 +6,7 @@ not return a value together with its timestamp and alarm.
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from threading import Event, RLock
 from typing import Any, NamedTuple
@@ -70,12 +70,24 @@ class Channel:
 
     def get(self) -> Sample:
         """Ask the IOC. A monitor's cached value may be from before the last move."""
+        return get_all([self])[0]
+
+    def ask(self) -> "Future[Sample]":
+        """Start a `get`."""
+        if self._layer.name != "caproto":
+            return _POOL.submit(self._fetch)
+        # caproto's own PV can read without waiting, which costs far less than a thread does.
+        answer: Future[Sample] = Future()
+        answer.set_running_or_notify_cancel()
+
+        def take(reply: Any) -> None:
+            answer.set_result(
+                Sample.of(reply.data, reply.metadata.timestamp, reply.metadata.severity)
+            )
+
         with self._using("read") as pv:
-            reply = pv.get_with_metadata(use_monitor=False, form="time", timeout=self.timeout)
-            if reply is None:
-                raise TimeoutError
-        self.last = sample = Sample.of(**reply)
-        return sample
+            pv._caproto_pv.read(wait=False, callback=take, data_type="time", timeout=self.timeout)
+        return answer
 
     def drive_limits(self) -> tuple[float, float] | None:
         """DRVL and DRVH, or a motor's soft limits, if the record has any."""
@@ -135,6 +147,13 @@ class Channel:
         self._pv = pv
         self._namesakes.add(self)
 
+    def _fetch(self) -> Sample:
+        with self._using("read") as pv:
+            reply = pv.get_with_metadata(use_monitor=False, form="time", timeout=self.timeout)
+            if reply is None:
+                raise TimeoutError
+        return Sample.of(**reply)
+
     def _updated(self, **update: Any) -> None:
         for watcher in self._watchers:
             watcher(Sample.of(**update))
@@ -185,12 +204,23 @@ def connect(channels: Sequence[Channel]) -> None:
 
 def get_all(channels: Sequence[Channel]) -> list[Sample]:
     """Read the channels concurrently."""
-    others = [_POOL.submit(channel.get) for channel in channels[1:]]
+    answers = [channel.ask() for channel in channels]
+    samples = []
     try:
-        return [channel.get() for channel in channels[:1]] + [other.result() for other in others]
+        for channel, answer in zip(channels, answers, strict=True):
+            deadline = time.monotonic() + channel.timeout
+            while not wait([answer], _LOOK_UP).done:
+                require_connected(channels)
+                if time.monotonic() > deadline:
+                    raise HardwareError(
+                        f"Cannot read {channel.name}: no answer within {channel.timeout:g} s."
+                    )
+            channel.last = answer.result()
+            samples.append(answer.result())
     finally:
-        for other in others:
-            other.cancel()
+        for answer in answers:
+            answer.cancel()
+    return samples
 
 
 def put_all(

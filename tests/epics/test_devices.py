@@ -107,8 +107,8 @@ def test_the_first_scan_after_a_move_really_is_mixed(ioc, connect):
 
 def test_a_record_that_posts_no_monitors_is_polled_however_slowly(ioc, connect, monkeypatch):
     detectors = connect(detectors=DETECTORS["scanned"], timeout=2).detectors
-    get = Channel.get
-    monkeypatch.setattr(Channel, "get", lambda self: time.sleep(0.3) or get(self))
+    ask = Channel.ask
+    monkeypatch.setattr(Channel, "ask", lambda self: time.sleep(0.06) or ask(self))
     for channel in detectors.driver.pvs:
         channel._pv.clear_callbacks()
     assert_allclose(detectors.get() / 4, ioc["Truth:Shares"], atol=0.01)
