@@ -18,6 +18,18 @@ def lit(first: Floats, second: Floats) -> bool:
     return bool(positive and np.linalg.norm(first - second) < 0.5 * np.linalg.norm(mean))
 
 
+def nudge(volts: Floats, low: Floats, high: Floats) -> Floats:
+    """Nearby volts, with the mirrors moved by unequal steps towards mid-range."""
+    steps = 0.05 * (high - low) * (1 - np.arange(len(volts)) * 0.618 % 1)
+    return np.asarray(volts + np.where(volts > (low + high) / 2, -steps, steps))
+
+
+def responds(before: Floats, after: Floats) -> bool:
+    """Whether a nudge changed a series of readings. Darkness does not care about mirrors."""
+    noise = np.median(np.linalg.norm(np.diff(before, axis=0), axis=1))
+    return bool(np.linalg.norm(after - before[-1]) > 5 * noise + 0.05 * np.linalg.norm(after))
+
+
 class LightWatch:
     """Notices when the total light falls.
 

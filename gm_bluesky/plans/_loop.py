@@ -5,6 +5,7 @@ Pauses, limits, loss of light and the safe place are dealt with here, once.
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from dataclasses import replace
@@ -22,7 +23,7 @@ from gm_bluesky.optics.types import Floats, shares_of
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._events import Interruptions, Values
-from gm_bluesky.plans._light import LightWatch, lit
+from gm_bluesky.plans._light import LightWatch, lit, nudge, responds
 from gm_bluesky.records import RUN_FORMAT
 from gm_bluesky.search.protocol import Approach, Search, Step
 
@@ -255,15 +256,28 @@ class Loop:
             doubts += 1
             if watch.witness is None:
                 yield from self.check_light(_PATIENCE)
-                continue
-            witness, began, move = replace(watch.witness, stage="light"), time.monotonic(), True
-            while True:
-                powers, _ = yield from self.read(witness, lambda _: False, move, self.aside)
-                self.dark = not watch.confirms(powers.sum())
+            elif (yield from self._wait_at(replace(watch.witness, stage="light"), watch)):
+                doubts = 0
+
+    def _wait_at(self, witness: Step, watch: LightWatch) -> MsgGenerator[bool]:
+        """Read the witness until there is light. Returns whether the laser was really off."""
+        began, seen = time.monotonic(), deque[Floats](maxlen=10)
+        move = True
+        for number in count():
+            powers, _ = yield from self.read(witness, lambda _: False, move, self.aside)
+            seen.append(powers)
+            self.dark, move = not watch.confirms(powers.sum()), False
+            if not self.dark:
+                return number > 0
+            if number % 50 == 5 and lit(seen[-2], powers):
+                # Faint but steady: a dark offset, or light that a bump has sent elsewhere.
+                nudged = replace(witness, volts=nudge(witness.volts, self.low, self.high))
+                powers, _ = yield from self.read(nudged, lambda _: False, True, self.aside)
+                self.dark, move = not responds(np.array(seen), powers), True
                 if not self.dark:
                     break
-                doubts, move = 0, self.interruptions.seen
-                yield from self._wait_in_dark(began, _PATIENCE)
+            yield from self._wait_in_dark(began, _PATIENCE)
+        return False
 
     def drive(self, search: Search[T], period: float = 0.0) -> MsgGenerator[T]:
         """Take a search's readings, one every ``period`` seconds at most, until it has a result."""

@@ -83,8 +83,9 @@ class _Attempt:
         rig, mirrors = self.rig, self.rig.mirrors
         checks = int(np.clip(np.ceil(12 / rig.ports), 2, 6))
         yield from probe(rig, self.rng, self.turn, first_probes(mirrors))
-        if not np.ptp(rig.powers[self.first :], axis=0).any():
-            yield from survey(rig)  # It says that nothing responds.
+        powers = np.array(rig.powers[self.first :])
+        if np.all(powers.std(axis=0) <= 0.15 * np.abs(powers.mean(axis=0))):
+            yield from survey(rig)  # It raises if nothing responds.
         yield from self._fit(None)
         verifications = 0
         while self._count <= _MOST_PROBES * mirrors + 4 * checks and verifications < 2:

@@ -21,8 +21,8 @@ def fringe(volts: Floats, signal: Floats, gains: Floats, noise: float) -> Fringe
     count, ports = signal.shape
     signal = signal - signal.mean(axis=0)
     energy = float(np.sum(signal**2))
-    freedom = (count - 1) * ports
-    if energy <= noise**2 * (2 * freedom + 6 * np.sqrt(2 * freedom)):
+    # With few ports both the energy and the estimate of the noise are rough.
+    if energy <= noise**2 * (count - 1) * ports * (2 + 28 / max(ports, 4)):
         return Fringe(0.0, True, False)
     angles = np.outer(gains, volts - volts.mean())
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=-1)

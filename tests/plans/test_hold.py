@@ -61,6 +61,17 @@ def test_waits_through_a_dropout_without_wandering(RE):
     assert result.mean_share > 0.7 and result.readings == 400
 
 
+def test_a_bump_that_sends_the_light_to_unseen_ports_is_no_dropout(RE):
+    bench = OtherBench(2, 8, matrix=np.fft.fft(np.eye(8))[:2] / 8**0.5)
+
+    def knock(count):
+        if count == 50:
+            bench.bump(np.arange(8) % 2 * 2.4)
+
+    result, scores = hold(RE, bench, 250, knock, wait_for_light=30)
+    assert scores[50] < 0.2 and result.relocks == 1 and scores[-30:].mean() > 0.97
+
+
 def test_a_hold_that_ends_in_the_dark_still_ends(RE):
     result, _ = hold(RE, OtherBench(), 60, lambda n: "dark" if n > 20 else None)
     assert result.readings == 60 and not result.ok and "light" in result.reason

@@ -157,7 +157,9 @@ def test_sweep_map_visibility_and_dark_levels(RE):
 def test_a_sweep_has_its_points_and_no_others_in_the_primary_stream(RE):
     bench = OtherBench(2, 3, matrix=np.array([[1, 1, 0], [0.9, 1, 0]]))  # The total has nulls.
     bench.laser = lambda reading: float(reading not in range(20, 30))
-    _, record = run(RE, plans.phase_sweep([Detectors(bench)], [Mirrors(bench, 0)], 0, 40, 41))
+    _, record = run(
+        RE, plans.phase_sweep([Detectors(bench)], [Mirrors(bench, 0)], 0, 40, 41, wait_for_light=20)
+    )
     assert list(record.streams["primary"]["gm_volts"][:, 0]) == list(range(41))
 
 

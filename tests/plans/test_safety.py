@@ -188,6 +188,14 @@ def test_readings_in_the_dark_never_enter_a_search(RE, method, shape):
     assert verify_record(record).ok
 
 
+def test_a_dropout_is_seen_through_a_dark_offset(RE):
+    bench = OtherBench()
+    [detector], mirrors = devices(bench)
+    detector.get, bench.laser = lambda: detector.powers + 0.2, lambda n: float(not 6 < n < 130)
+    assert RE(plans.learn_codebook([detector], mirrors, seed=0)).plan_result.ok
+    assert not assert_whole(RE).streams["primary"]["gm_used"][6:129].any()
+
+
 def test_light_that_never_comes_back(RE):
     bench = OtherBench()
     bench.laser = lambda reading: float(reading < 8)
