@@ -4,9 +4,10 @@
 and holds of the latest codebook, sweeps, and stock counts, in turn. The simulated laser goes out
 for 5 to 30 readings, about once in 100.
 
-A plan is accounted for if the queue reports it completed, and the catalog has its one run,
-closed as a success. A dark reading, with under a quarter of the bench's light, must be marked as
-unused in the package's plans and be absent from a count.
+Each may be tried three times: a hold that ends in the dark is not ok. A plan is accounted for if
+the queue reports an outcome for it, and the catalog has one closed run for each of its attempts.
+A dark reading, with under a quarter of the bench's light, must be marked as unused in the
+package's plans and be absent from a count.
 
 The worker's resident size is sampled as each plan ends. The ratio is its median over the last
 quarter of the plans to that over the second quarter; the first is left out as warm-up.
@@ -47,7 +48,8 @@ def write_files(folder: Path, plans: int) -> list[str]:
     dropouts = np.column_stack([firsts, random.integers(5, 31, plans)]).tolist()
     (folder / "bench.toml").write_text(f"version = 1\n[simulator]\ndropouts = {dropouts}\n")
     items = (
-        f'[[item]]\nplan = "{name}"\nkwargs = {{ {arguments} }}\non_failure = "continue"\n'
+        f'[[item]]\nplan = "{name}"\nkwargs = {{ {arguments} }}\n'
+        'retries = 2\non_failure = "continue"\n'
         for name, arguments in islice(cycle(PLANS), plans)
     )
     (folder / "night.toml").write_text("".join(items))
@@ -85,10 +87,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         outcomes, sizes = run_queue(Path(scratch), plans)
         catalog = open_catalog(Path(scratch) / "catalog")
         stored = {row["uid"]: row["exit_status"] for row in search_runs(catalog)}
-        accounted = sum(
-            item["status"] == "completed" and list(map(stored.get, item["uids"])) == ["success"]
+        lost = {
+            item["number"]
             for item in outcomes
-        )
+            if len(item["uids"]) != 1 or not stored.get(item["uids"][0])
+        }
+        accounted = len({item["number"] for item in outcomes} - lost)
         dark = used = 0
         for uid in stored:
             readings = record_of(catalog[uid]).streams["primary"]
@@ -99,7 +103,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     early, late = map(statistics.median, (sizes[quarter : 2 * quarter], sizes[-quarter:]))
     rows = {
         "plans accounted for in the catalog": f"{accounted} of {plans}",
-        "runs in the catalog": len(stored),
+        "plans completed": sum(item["status"] == "completed" for item in outcomes),
+        "attempts; runs in the catalog": f"{len(outcomes)}; {len(stored)}",
         "dark readings recorded": dark,
         "dark readings used": used,
         "worker memory, last quarter over second": f"{late / early:.3f} ({late:.0f} MB)",

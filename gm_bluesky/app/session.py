@@ -50,34 +50,27 @@ class Session:
     """
 
     def __init__(
-        self,
-        bench: Bench,
-        catalog: Location,
-        *,
-        md: Mapping[str, Any],
-        queued: bool,
-        cleanup: ExitStack,
+        self, bench: Bench, recorder: Recorder, md: Mapping[str, Any], queued: bool
     ) -> None:
-        self._cleanup = cleanup
+        self._cleanup = ExitStack()
         self._queued = queued
         self.bench = bench
         self.mirrors, self.detectors, self.shutters = bench.mirrors, bench.detectors, bench.shutters
-        self._recorder = Recorder(catalog)
-        cleanup.callback(self._recorder.close)
+        self._recorder = recorder
         self.RE = RunEngine(
             {**md, "bench": bench.name, "bench_description": bench.description},
-            scan_id_source=self._recorder.next_scan_id,
+            scan_id_source=recorder.next_scan_id,
             # The worker would pickle each result for the manager, which has no use for it.
             call_returns_result=not queued,
         )
-        self.RE.subscribe(self._recorder)
+        self.RE.subscribe(recorder)
         self.RE.loop.set_exception_handler(_ignore_late_status)
-        plans = bind_plans(bench, lambda: open_listing(self._recorder.location, offline=True))
+        plans = bind_plans(bench, lambda: open_listing(recorder.location, offline=True))
         if queued:
-            from gm_bluesky.app.queue.plans import LIGHT_PATIENCE, for_queue
+            from gm_bluesky.app.queue.plans import LIGHT_PATIENCE, for_queue, name_device_faults
 
             plans = {name: for_queue(plan, bench) for name, plan in plans.items()}
-            self.RE.preprocessors.append(LightGuard(bench, LIGHT_PATIENCE))
+            self.RE.preprocessors += [LightGuard(bench, LIGHT_PATIENCE), name_device_faults]
         self.plans = SimpleNamespace(**plans)
 
     @property
@@ -165,7 +158,7 @@ def start_session(
         elif ports is not None:
             raise InputError("A loaded bench has its size already. Leave out `ports`.")
         cleanup.enter_context(BenchLock(bench.hardware_ids, "the queue" if queued else None))
-        session = Session(bench, catalog, md=metadata, queued=queued, cleanup=cleanup)
+        session = Session(bench, cleanup.enter_context(Recorder(catalog)), metadata, queued)
         if progress:
             from gm_bluesky.views.progress import Progress
 
@@ -174,5 +167,5 @@ def start_session(
             from gm_bluesky.views.live import LiveViews
 
             session.RE.subscribe(LiveViews())
-        session._cleanup = cleanup.pop_all()
+        session._cleanup.push(cleanup.pop_all())
     return session

@@ -103,6 +103,17 @@ def test_a_move_that_ends_after_an_abort_logs_nothing(tmp_path, caplog):
     assert not caplog.text
 
 
+def test_a_queued_plan_fails_with_the_device_s_own_error(tmp_path):
+    failed = Status()
+    failed.set_exception(OSError("LAB:M1 refused the write"))
+    broken = SynAxis(name="broken")
+    broken.set = lambda _: failed
+    with start_session(catalog=tmp_path, queued=True) as session:
+        assert "cat" not in session.namespace()
+        with pytest.raises(OSError, match="LAB:M1"):
+            session.RE(bps.mv(broken, 1))
+
+
 def test_closing_aborts_a_paused_plan(tmp_path):
     def pausing(detectors):
         yield from bps.checkpoint()

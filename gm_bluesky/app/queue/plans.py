@@ -7,7 +7,7 @@ import functools
 import inspect
 from typing import Any
 
-from bluesky.utils import MsgGenerator
+from bluesky.utils import FailedStatus, MsgGenerator
 from bluesky_queueserver import parameter_annotation_decorator
 
 from gm_bluesky.app.bench import Bench
@@ -35,6 +35,17 @@ def for_queue(plan: Plan, bench: Bench) -> Plan:
     own = {name: known[name] for name in inspect.signature(plan).parameters if name in known}
     annotated: Plan = parameter_annotation_decorator({"parameters": own})(judged)
     return annotated
+
+
+def name_device_faults(plan: MsgGenerator[Any]) -> MsgGenerator[Any]:
+    """A preprocessor that fails a plan with a device's own error, which names the PV.
+
+    The queue's history keeps only an error's text, and that of a FailedStatus gives no cause.
+    """
+    try:
+        return (yield from plan)
+    except FailedStatus as error:
+        raise (error.__cause__ or error) from None
 
 
 def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
