@@ -12,12 +12,12 @@ from gm_bluesky.app.bench import load_bench
 from gm_bluesky.app.running import run_plan
 from gm_bluesky.app.session import Location, Session, start_session
 from gm_bluesky.app.starter import starter_folder
-from gm_bluesky.catalog import open_catalog, record_of
+from gm_bluesky.catalog import record_of
+from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.optics.matrices import butler_matrix, coupler_matrix, hadamard_matrix
 from gm_bluesky.optics.types import TURN, Complexes
+from gm_bluesky.plans import learn_codebook
 from gm_bluesky.views.paper import PaperRuns
-
-_MD = {"purpose": "paper"}
 
 
 def devices(seed: int) -> dict[str, Complexes]:
@@ -37,18 +37,14 @@ def repeat_paper(catalog: Location, seed: int = 0, *, quick: bool = False) -> Pa
     `seed` draws the devices and the searches. `quick` takes coarser maps, and ends each search
     once two starts agree.
     """
-    codebooks = {}
-    for name, matrix in devices(seed).items():
-        with TemporaryDirectory() as folder:
-            file = Path(folder, f"paper-{name.lower().replace(' ', '-')}.toml")
-            file.write_text(_flawless_bench(matrix))
-            with start_session(file, catalog, md=_MD, progress=True) as session:
-                codebooks[name] = _runner(session)("learn_codebook", seed=seed)[1]
-
     with (
         load_bench(starter_folder() / "devices" / "paper.toml", seed=seed) as bench,
-        start_session(bench, catalog, md=_MD, progress=True) as session,
+        start_session(bench, catalog, md={"purpose": "paper"}, progress=True) as session,
     ):
+        codebooks = {
+            name: _learn_flawless(session, name, matrix, seed)
+            for name, matrix in devices(seed).items()
+        }
         run, plans, mirrors = _runner(session), session.plans, session.mirrors
         visibility = run("pair_visibility", [session.shutters])[1]
         codebook, systematic = run("learn_codebook", method="systematic", seed=seed)
@@ -72,7 +68,7 @@ def repeat_paper(catalog: Location, seed: int = 0, *, quick: bool = False) -> Pa
             for port in range(1, 5)
         ]
 
-    stored = open_catalog(catalog)
+    stored = open_listing(catalog)
     return PaperRuns(
         codebooks={name: record_of(stored[uid]) for name, uid in codebooks.items()},
         systematic=record_of(stored[systematic]),
@@ -92,8 +88,20 @@ def _runner(session: Session) -> Callable[..., tuple[Any, str]]:
     return run
 
 
-def _flawless_bench(matrix: Complexes) -> str:
-    return (
-        'version = 1\n[simulator]\npreset = "ideal"\nphase_errors = 0\ndetector_noise = 0.001\n'
-        f"matrix = {{ real = {matrix.real.tolist()}, imag = {matrix.imag.tolist()} }}\n"
-    )
+def _learn_flawless(session: Session, name: str, matrix: Complexes, seed: int) -> str:
+    """Learn a device that has no flaw but a little noise, and return the run's uid."""
+    with TemporaryDirectory() as folder:
+        file = Path(folder, f"paper-{name.lower().replace(' ', '-')}.toml")
+        file.write_text(
+            'version = 1\n[simulator]\npreset = "ideal"\nphase_errors = 0\ndetector_noise = 0.001\n'
+            f"matrix = {{ real = {matrix.real.tolist()}, imag = {matrix.imag.tolist()} }}\n"
+        )
+        with load_bench(file) as bench:
+            plan = learn_codebook(
+                [bench.detectors],
+                [bench.mirrors],
+                volts_per_turn=bench.volts_per_turn,
+                seed=seed,
+                md={"bench": bench.name, "bench_description": bench.description},
+            )
+            return run_plan(session, plan)[1]

@@ -36,7 +36,7 @@ core.qInstallMessageHandler(report)
 widgets.QApplication([])
 os._exit(0)
 """
-_keep: list[Any] = []  # Qt objects, which the garbage collector could destroy in any thread
+_keep: list[Any] = []  # PyQt destroys an application that Python no longer refers to
 
 
 class Screen(Protocol):
@@ -64,8 +64,8 @@ def find_screen(tick: Callable[[], None], flush: Callable[[], None]) -> Screen |
         return Notebook(shell, tick, flush)
     if not start_qt():
         return None
-    if shell is not None and not getattr(shell, "simple_prompt", False):
-        _pump_at_the_prompt(shell)
+    if shell is not None:
+        show_at_the_prompt(shell)
     return Windows(tick)
 
 
@@ -124,8 +124,11 @@ def _chosen_backend() -> str:
     return (matplotlib.get_backend(auto_select=False) or "").lower()
 
 
-def _pump_at_the_prompt(shell: Any) -> None:
+def show_at_the_prompt(shell: Any) -> None:
     """Keep windows alive between commands, and show new figures at once, as `%matplotlib` does."""
+    windows = "matplotlib" in sys.modules and "qt" in _chosen_backend()
+    if not windows or getattr(shell, "simple_prompt", False):
+        return
     import matplotlib.pyplot as plt
 
     with redirect_stdout(io.StringIO()):  # IPython announces the hook
@@ -142,14 +145,11 @@ class Windows:
     """
 
     def __init__(self, tick: Callable[[], None]) -> None:
-        from matplotlib.backends.backend_qt import TimerQT
-
         self._figures: dict[str, Figure] = {}
-        self._qt = import_module("matplotlib.backends.qt_compat").QtCore.Qt
-        timer = TimerQT(interval=int(1000 * TICK))  # type: ignore[no-untyped-call]
-        timer.add_callback(tick)
-        timer.start()
-        _keep.append(timer)
+        self._qt = import_module("matplotlib.backends.qt_compat").QtCore
+        timer = self._qt.QTimer(self._qt.QCoreApplication.instance())
+        timer.timeout.connect(lambda: tick())  # Qt would hold a bound method only weakly
+        timer.start(int(1000 * TICK))
 
     def figure(self, name: str) -> "Figure":
         import matplotlib
@@ -162,7 +162,7 @@ class Windows:
                 self._figures[name] = plt.figure(figsize=SIZE)
                 manager: Any = self._figures[name].canvas.manager
                 manager.set_window_title(f"gm-bluesky: {name}")
-                manager.window.setAttribute(self._qt.WidgetAttribute.WA_ShowWithoutActivating)
+                manager.window.setAttribute(self._qt.Qt.WidgetAttribute.WA_ShowWithoutActivating)
                 manager.canvas.mpl_connect("close_event", lambda _: self._figures.pop(name, None))
                 manager.show()
             if current is not None:

@@ -160,7 +160,7 @@ def test_a_display_that_qt_cannot_use_does_not_end_the_process():
 def test_qt_draws_during_the_run_in_the_main_thread_and_respects_a_closed_window():
     code = """
 import matplotlib.pyplot as plt
-from matplotlib.backends.backend_qt import TimerQT
+from PySide6.QtCore import QTimer
 from gm_bluesky.views import sheets
 
 frames, draw = [], sheets.draw_live
@@ -177,15 +177,15 @@ assert plt.gcf().canvas.manager.window.isVisible()
 
 plt.close("all")
 frames.clear()
-timer = TimerQT(interval=20)
-timer.add_callback(lambda: plt.close("all") if frames else None)
-timer.start()
+timer = QTimer()
+timer.timeout.connect(lambda: plt.close("all") if frames else None)
+timer.start(20)
 RE(sweep(lambda: frames and not plt.get_fignums()))
 views.flush()
 assert not plt.get_fignums() and not frames[-1][1], frames
 """
     child = python(code, QT_QPA_PLATFORM="offscreen")
-    assert "live" not in child.stderr
+    assert [line for line in child.stderr.splitlines() if "This plugin does" not in line] == []
 
 
 @pytest.mark.skipif(not find_spec("ipykernel"), reason="needs a Jupyter kernel")

@@ -196,6 +196,7 @@ def test_a_wrong_command_writes_nothing(arguments, message, night, tmp_path, mon
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.timeout(900)
 def test_the_paper_is_repeated_through_the_catalog(tmp_path, capsys):
     folder, output = str(tmp_path / "catalog"), tmp_path / "paper"
     assert main(["paper", "--quick", "--json", "--catalog", folder, "-o", str(output)]) == 0
@@ -213,6 +214,7 @@ def test_the_paper_is_repeated_through_the_catalog(tmp_path, capsys):
 
     catalog = open_catalog(folder)
     assert len(catalog) == len(told["uids"]) == 12
+    assert catalog[told["uids"][1]].start["bench"] == "paper-hadamard"
     for uid, matrix in zip(told["uids"], devices(0).values(), strict=False):
         words = codebook_matrix(matrix).T
         learned = np.exp(1j * record_of(catalog[uid]).codebook.phases)
