@@ -16,7 +16,7 @@ _SYNONYMS = {"ok": "success", "aborted": "abort", "failed": "fail", "failure": "
 _STANDARD = frozenset(
     "uid time scan_id plan_name plan_type plan_args plan_pattern plan_pattern_args "  # noqa: SIM905
     "plan_pattern_module detectors motors hints versions num_points num_intervals gm bench "
-    "bench_description".split()
+    "bench_description gm_queue queue_server".split()
 )
 
 

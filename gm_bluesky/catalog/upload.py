@@ -123,17 +123,17 @@ class _Nodes:
 class _Blocks:
     """Gathers rows and hands them on in numbered blocks of a fixed size."""
 
-    def __init__(self, rows: int, limit: int) -> None:
+    def __init__(self, rows: int, limit: int, write: Callable[[int, list[Any]], None]) -> None:
         size = max(1, min(limit, _BLOCK_ROWS))
         self.sizes = tuple(min(size, rows - first) for first in range(0, rows, size))
-        self.write: Callable[[int, list[Any]], None]
+        self._write = write
         self._index = 0
         self._rows: list[Any] = []
 
     def add(self, row: Any) -> None:
         self._rows.append(row)
         if len(self._rows) == self.sizes[self._index]:
-            self.write(self._index, self._rows)
+            self._write(self._index, self._rows)
             self._index, self._rows = self._index + 1, []
 
 
@@ -158,8 +158,8 @@ class _StreamWriter:
         self._arrays = {
             key: self._array(key, column) for key, column in stream.columns.items() if column.shape
         }
-        self._table = _Blocks(stream.rows, _TABLE_CELLS // (2 * len(stream.columns) + 2))
-        self._table.write = self._write_partition
+        limit = _TABLE_CELLS // (2 * len(stream.columns) + 2)
+        self._table = _Blocks(stream.rows, limit, self._write_partition)
         self._table_node: Any = None
         self._seen = 0
 
@@ -199,10 +199,17 @@ class _StreamWriter:
 
     def _array(self, key: str, column: Column) -> _Blocks:
         rows, shape = self._stream.rows, column.shape
-        blocks = _Blocks(rows, _ARRAY_BYTES // (math.prod(shape) * max(column.dtype.itemsize, 8)))
+        targets: list[tuple[Any, Callable[[Any], Any]]] = []
+
+        def write(index: int, values: list[Any]) -> None:
+            block = column.convert(values)
+            for node, take in targets:
+                node.write_block(np.ascontiguousarray(take(block)), (index, *(0 for _ in shape)))
+
+        row_bytes = math.prod(shape) * max(column.dtype.itemsize, 8)
+        blocks = _Blocks(rows, _ARRAY_BYTES // row_bytes, write)
         # Axes of one length share a name, so that xarray lines them up.
         dims = [f"dim_{n}" + "_" * shape[:axis].count(n) for axis, n in enumerate(shape)]
-        targets = []
         for part, take in _parts(self._names[key], column):
             structure = ArrayStructure(
                 shape=(rows, *shape),
@@ -212,13 +219,6 @@ class _StreamWriter:
             )
             node = self._nodes.data(self._node, part, StructureFamily.array, structure)
             targets.append((node, take))
-
-        def write(index: int, values: list[Any]) -> None:
-            block = column.convert(values)
-            for node, take in targets:
-                node.write_block(np.ascontiguousarray(take(block)), (index, *(0 for _ in shape)))
-
-        blocks.write = write
         return blocks
 
     def _write_partition(self, index: int, rows: list[Any]) -> None:
