@@ -15,6 +15,7 @@ from event_model import RunRouter
 
 from gm_bluesky.app.session import Location, Session, start_session
 from gm_bluesky.errors import GreenMachineError
+from gm_bluesky.views.screens import show_at_the_prompt
 
 __all__ = ["load_profile"]
 
@@ -66,6 +67,7 @@ def open_namespace(bench: Location, catalog: Location, ports: int | None) -> dic
 
 def equip_ipython(shell: Any, session: Session) -> None:
     """Give an IPython session readable results and errors, tables for stock plans, and a banner."""
+    show_at_the_prompt(shell)
     session.RE.subscribe(RunRouter([_stock_table]))
     shell.display_formatter.formatters["text/plain"].for_type(RunEngineResult, _show_result)
     shell.set_custom_exc((GreenMachineError, RunEngineInterrupted, FailedStatus), _show_error)
