@@ -13,9 +13,12 @@ from gm_bluesky.search.words import numbered
 
 
 def centred(rig: Rig, volts: Floats, turn: Floats) -> Floats:
-    """The same phases, roughly, with mirrors that are near a limit moved by whole turns."""
-    cramped = np.abs(volts - rig.middle) > rig.span / 2 - np.abs(turn) / 2
-    return np.asarray(volts - cramped * turn * np.round((volts - rig.middle) / turn))
+    """The same phases, roughly, with far mirrors moved towards mid-range by whole turns.
+
+    That leaves room to hold them, and over many turns a piezo's volts say little of its phase.
+    """
+    far = np.abs(volts - rig.middle) > np.minimum(0.75 * np.abs(turn), (rig.span - abs(turn)) / 2)
+    return np.asarray(volts - far * turn * np.round((volts - rig.middle) / turn))
 
 
 def finish(rig: Rig, volts: Floats, turns: Floats, ports: Bools) -> Routine[Codebook]:

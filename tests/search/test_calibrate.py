@@ -8,7 +8,8 @@ from scipy.linalg import hadamard
 from scipy.stats import unitary_group
 
 from benchmarks import targets
-from benchmarks.drive import learn, score
+from benchmarks.drive import drive, learn, score, settings
+from gm_bluesky.search import build
 from gm_bluesky.sim import SimBench, harsh, ideal, standard
 from tests.benches import OtherBench
 
@@ -105,6 +106,15 @@ def test_never_calls_a_bad_codebook_good_as_drift_grows(seed):
     bench = SimBench(harsh(4, seed, drift=0.02 * 1.6**seed))
     codebook = learn(bench, seed)
     assert not codebook.ok or score(bench, codebook.volts) > 0.95
+
+
+def test_a_hurried_gbnm_is_ok_only_because_the_polish_makes_it_good():
+    bench = sim()
+    options = settings(bench, 0, method="gbnm", volts_per_turn=None, starts=1, iterations=1)
+    codebook = drive(bench, build.learning(options, None))
+    assert codebook.ok and score(bench, codebook.volts) > 0.99
+    fields = np.exp(1j * codebook.phases)
+    assert np.abs(fields @ fields.conj().T) / 4 == pytest.approx(np.eye(4), abs=0.2)
 
 
 @pytest.mark.parametrize("ports", [2, 8, 32])
