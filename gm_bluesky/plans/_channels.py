@@ -42,8 +42,8 @@ class Channels:
             part = np.hstack([reading[field]["value"] for field in channel.fields]).astype(float)
             if part.size != channel.size:
                 raise InputError(
-                    f"{name_of(channel.device)} read {part.size} values, but its describe() promises "
-                    f"{channel.size}. Correct the device's shape."
+                    f"{name_of(channel.device)} read {part.size} values, but its describe() "
+                    f"promises {channel.size}. Correct the device's shape."
                 )
             parts.append(part)
         return np.concatenate(parts)
