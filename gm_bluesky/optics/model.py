@@ -164,4 +164,4 @@ def _raise_shares(matrix: Complexes, phases: Floats, trust: float) -> Floats:
         pull = matrix.conj() * own - trust * np.abs(own) ** 2 / total * leak
         damping = np.abs(pull).mean(axis=1, keepdims=True)
         fields = np.exp(1j * np.angle(pull + damping * fields))
-    return np.angle(fields)
+    return np.asarray(np.angle(fields))

@@ -18,4 +18,4 @@ def wrap(phases: Floats) -> Floats:
 def shares_of(powers: Floats) -> Floats:
     """Each port's share of the light along the last axis; zeros where there is none."""
     total = powers.sum(axis=-1, keepdims=True)
-    return np.divide(powers, total, out=np.zeros_like(powers), where=total > 0)
+    return np.asarray(np.divide(powers, total, out=np.zeros_like(powers), where=total > 0))
