@@ -102,16 +102,6 @@ def printable(value: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def percent(share: float | None) -> str | None:
-    """Write a share from 0 to 1 as a percentage."""
-    return None if share is None else f"{100 * share:.1f} %"
-
-
-def counted(number: int, noun: str) -> str:
-    """Write "1 run" or "2 runs"."""
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
 def print_table(rows: Iterable[Sequence[object]]) -> None:
     """Print rows in aligned columns."""
     cells = [[printable(value) for value in row] for row in rows]

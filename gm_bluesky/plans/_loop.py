@@ -1,44 +1,32 @@
-"""The one loop behind every plan: checkpoint, move, trigger, read, emit.
-
-Pauses, limits, loss of light and the safe place are dealt with here, once.
-"""
+"""The one loop behind every plan: it drives a search, and waits out any loss of light."""
 
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Future, wait
 from dataclasses import replace
-from importlib.metadata import version
 from itertools import count
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from bluesky import plan_stubs as bps
-from bluesky import preprocessors as bpp
-from bluesky.utils import Msg, MsgGenerator, RunEngineControlException, short_uid
+from bluesky.utils import Msg, MsgGenerator
 
-from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
-from gm_bluesky.optics.types import Floats, shares_of
+from gm_bluesky.errors import NoLightError
+from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
-from gm_bluesky.plans._events import Interruptions, Values
 from gm_bluesky.plans._light import LightWatch, lit, nudge, responds
-from gm_bluesky.records import RUN_FORMAT
-from gm_bluesky.search.protocol import Approach, Search, Step
+from gm_bluesky.plans._run import Run
+from gm_bluesky.search.protocol import Search, Step
 
 T = TypeVar("T")
 
-_VERSIONS = {"format": RUN_FORMAT, "release": version("gm-bluesky")}
 _PATIENCE = 60.0  # seconds in the dark, in mid-run, unless the plan is told otherwise
 
 
-class Spent(Exception):
-    """The plan's readings or time are used up."""
-
-
-class Loop:
-    """One run on a bench."""
+class Loop(Run):
+    """A run whose readings are all taken with the light on."""
 
     def __init__(
         self,
@@ -47,170 +35,10 @@ class Loop:
         limits: Floats,
         wait_for_light: float | None = None,
     ) -> None:
-        self.detectors, self.mirrors = detectors, mirrors
-        self.low, self.high = limits
+        super().__init__(detectors, mirrors, limits)
         self.patience = _checks.seconds("wait_for_light", wait_for_light)
-        self.readings = 0
         self.dark = False  # whether the plan is waiting for light
-        self.spent: Callable[[], bool] = lambda: False
-        #: Where a failed plan leaves the mirrors: the volts nearest to zero that are allowed.
-        self.safe = np.clip(np.zeros(len(self.low)), self.low, self.high)
-        self.when_stopped: Callable[[], Floats] = lambda: self.safe
         self.watch: LightWatch | None = LightWatch() if detectors.size > 1 else None
-        #: The stream for light checks. If it is not the primary, that holds only lit readings.
-        self.aside = "primary"
-        self.others: Channels | None = None  # shutters, which are read along
-        self.interruptions = Interruptions()
-        self.uid = ""
-        self._labels = Values("gm")
-        self._moved = False
-        self._known = False  # whether the mirrors' history since the high limit is the loop's own
-
-    def run(
-        self,
-        body: MsgGenerator[T],
-        name: str,
-        args: Mapping[str, Any],
-        md: Mapping[str, Any] | None,
-        **layout: Any,
-    ) -> MsgGenerator[T]:
-        """``body`` within one staged run, which is closed whatever happens."""
-        if md is not None and (not isinstance(md, Mapping) or "gm" in md):
-            raise InputError("md must be a dict of your own metadata, without the key 'gm'.")
-        moved = self.mirrors.names if self.mirrors else []
-        sizes = {"ports": self.detectors.size, "mirrors": len(self.low)}
-        start = {
-            "plan_name": name,
-            "plan_args": {"detectors": self.detectors.names, "mirrors": moved, **args},
-            "detectors": self.detectors.names,
-            "motors": moved,
-            "hints": {"dimensions": [[["time"], "primary"]]},
-            "gm": {**_VERSIONS, "expected_readings": None, **sizes, **layout},
-            **(md or {}),
-        }
-        staged = [device for device in self._devices() if hasattr(device, "stage")]
-        staged = [device for device in staged if hasattr(device, "parent")]
-        result: T = yield from bpp.stage_wrapper(self._opened(body, start), staged)
-        return result
-
-    def _opened(self, body: MsgGenerator[T], start: dict[str, Any]) -> MsgGenerator[T]:
-        yield Msg("null", self.interruptions)
-        self.uid = yield from bps.open_run(start)
-        self.interruptions.watching = True
-        try:
-            try:
-                result = yield from body
-            except Exception as error:
-                stopped = isinstance(error, RunEngineControlException)
-                yield from self._park(self.when_stopped() if stopped else self.safe, error)
-                status = getattr(error, "exit_status", "fail") if stopped else "fail"
-                yield from bps.close_run(status, None if stopped else str(error) or repr(error))
-                raise
-            yield from bps.close_run()
-        finally:
-            self.interruptions.watching = False
-        return result
-
-    def _park(self, volts: Floats, cause: Exception) -> MsgGenerator[None]:
-        if not self._moved:
-            return
-        try:
-            yield from self.go(volts)
-        except RunEngineControlException:
-            raise
-        except Exception as error:
-            cause.add_note(f"The mirrors could not be parked either: {error.__cause__ or error}")
-
-    def _devices(self) -> list[Any]:
-        groups = (self.detectors, self.mirrors, self.others)
-        return [device for group in groups if group for device in group.devices]
-
-    def go(self, volts: Floats, approach: Approach = Approach.DIRECT) -> MsgGenerator[None]:
-        """Move, with no reading."""
-        yield from self.interruptions.undisturbed(lambda: self._travel(volts, approach, True))
-
-    def _travel(self, volts: Floats, approach: Approach, everything: bool) -> MsgGenerator[None]:
-        assert self.mirrors is not None
-        if not np.all((self.low <= volts) & (volts <= self.high)):  # NaN fails this too.
-            raise GreenMachineError(f"Refused to send {volts} V, which is outside the limits.")
-        self._moved = True
-        if approach is Approach.FROM_ANYWHERE or (approach and not self._known):
-            yield from self.mirrors.move(self.high)
-        if approach:
-            yield from self.mirrors.move(self.low)
-        self._known = bool(approach)
-        yield from self.mirrors.move(volts, everything or bool(approach))
-
-    def read(
-        self,
-        step: Step,
-        judge: Callable[[Floats], bool],
-        move: bool = True,
-        stream: str = "primary",
-    ) -> MsgGenerator[tuple[Floats, bool]]:
-        """One event: its powers, and whether ``judge`` found them fit to use."""
-        again = False
-        while True:
-            if self.spent():
-                raise Spent
-            yield Msg("checkpoint")
-            again = again or self.interruptions.seen  # The mirrors may have been moved by hand.
-            self._known = self._known and not again
-            self.interruptions.seen = False
-            if move:
-                yield from self._travel(step.volts, step.approach, again)
-            triggered = [device for device in self.detectors.devices if hasattr(device, "trigger")]
-            if triggered:
-                group = short_uid("trigger")
-                for device in triggered:
-                    yield Msg("trigger", device, group=group)
-                yield Msg("wait", None, group=group)
-            if self.interruptions.seen:
-                continue
-            yield Msg("create", name=stream)
-            try:
-                outcome = yield from self._bundle(step, judge, move)
-            except Exception:
-                yield Msg("drop")
-                raise
-            kept = outcome is not None and (outcome[1] or stream == self.aside)
-            yield Msg("save" if kept else "drop")
-            if outcome is not None:
-                self.readings += kept and stream == "primary"
-                return outcome
-
-    def _bundle(
-        self, step: Step, judge: Callable[[Floats], bool], moved: bool
-    ) -> MsgGenerator[tuple[Floats, bool] | None]:
-        reading: dict[str, Any] = {}
-        for device in self._devices():
-            if hasattr(device, "read") and hasattr(device, "describe"):
-                reading |= (yield Msg("read", device)) or {}
-        if self.interruptions.seen:
-            return None
-        powers = self.detectors.values(reading)
-        for index in np.flatnonzero(~np.isfinite(powers))[:1]:
-            raise GreenMachineError(
-                f"Detector {index + 1} ({self.detectors.owner(index)}) read {powers[index]}. "
-                "Check it and its range."
-            )
-        volts = step.volts
-        if not moved and self.mirrors and all(channel.fields for channel in self.mirrors.channels):
-            volts = self.mirrors.values(reading)
-        used = judge(powers)
-        self._labels.row = {
-            **({"gm_volts": volts} if self.mirrors else {}),
-            "gm_powers": powers,
-            "gm_shares": shares_of(powers) if used else np.zeros_like(powers),
-            "gm_stage": step.stage,
-            "gm_port": int(step.port),
-            "gm_start": int(step.start),
-            "gm_iteration": int(step.iteration),
-            "gm_approached": int(moved and bool(step.approach)),
-            "gm_used": int(used),
-        }
-        yield Msg("read", self._labels)
-        return None if self.interruptions.seen else (powers, used)
 
     def check_light(self, patience: float = 0.0) -> MsgGenerator[None]:
         """Two readings where the mirrors are; more, while there is no light and time to wait."""

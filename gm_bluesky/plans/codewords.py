@@ -13,8 +13,9 @@ from bluesky.utils import MsgGenerator, RunEngineControlException
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import join
-from gm_bluesky.plans._loop import Loop, Spent
+from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import learn
+from gm_bluesky.plans._run import Spent
 from gm_bluesky.records import codebook_streams, result_row
 from gm_bluesky.search import build
 from gm_bluesky.search.hold import HoldResult, Tracker

@@ -6,6 +6,7 @@ from typing import Any
 
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
+from gm_bluesky.views.wording import percent
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     rows: list[list[object]] = [["port", "old share", "new share", "rms drift", "largest"]]
     for port, mirror in enumerate(np.abs(drift).argmax(axis=1)):
-        pair = (stored.percent(book.shares[port]) for book in (old, new))
+        pair = (percent(book.shares[port]) for book in (old, new))
         largest = f"{drift[port, mirror]:+.3f} rad at mirror {mirror + 1}"
         rows.append([port + 1, *pair, f"{rms[port]:.3f} rad", largest])
     stored.print_table(rows)

@@ -5,6 +5,7 @@ import argparse
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
+from gm_bluesky.views.wording import counted
 
 _KINDS = (
     "the ending chooses the content: .json the codebook; .csv, .nc or .h5 the readings; "
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         tables = find_run(open_catalog(args.catalog), uid)
         count = readings.export_readings(tables, args.output, args.stream or "primary")
-        content = stored.counted(count, "event")
+        content = counted(count, "event")
     if args.json:
         print_json({"uid": uid, "file": args.output})
     else:

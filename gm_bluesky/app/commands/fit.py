@@ -7,6 +7,7 @@ from typing import Any
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
+from gm_bluesky.views.wording import percent
 
 _SHOWN_MIRRORS = 8
 
@@ -98,8 +99,8 @@ def _result(model: Any, readings: int) -> dict[str, Any]:
 def _print(model: Any, result: dict[str, Any]) -> None:
     print(
         f"Fitted {result['ports']} ports x {result['mirrors']} mirrors from {result['readings']} "
-        f"readings: residual {stored.percent(model.residual)} of the mean power, "
-        f"hysteresis {stored.percent(model.hysteresis)}."
+        f"readings: residual {percent(model.residual)} of the mean power, "
+        f"hysteresis {percent(model.hysteresis)}."
     )
     if not model.determined:
         return
@@ -107,7 +108,7 @@ def _print(model: Any, result: dict[str, Any]) -> None:
     rows = [["port", "predicted share", *(f"m{j + 1}" for j in shown)]]
     for port, share in enumerate(result["predicted_shares"]):
         volts = (f"{result['volts'][port, j]:.2f}" for j in shown)
-        rows.append([str(port + 1), str(stored.percent(share)), *volts])
+        rows.append([str(port + 1), percent(share), *volts])
     rows.append(["", "volts per turn", *(f"{model.volts_per_turn[j]:.2f}" for j in shown)])
     stored.print_table(rows)
     if len(shown) < result["mirrors"]:

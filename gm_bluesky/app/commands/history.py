@@ -6,6 +6,7 @@ import math
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
+from gm_bluesky.views.wording import counted, percent
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
     records = history.to_dict("records")
     if args.output:
         write_csv(args.output, list(history.columns), (list(row.values()) for row in records))
-        stored.note(f"Wrote {stored.counted(len(records), 'row')} to {args.output}.")
+        stored.note(f"Wrote {counted(len(records), 'row')} to {args.output}.")
     if args.json:
         print_json(records)
     elif history.empty:
@@ -41,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
                 [
                     *(first["scan_id"], uid[:8], first["time"][:19].replace("T", " ")),
                     *(first["plan_name"], first["bench"], "yes" if first["ok"] else "no"),
-                    *map(str, map(stored.percent, ports["share"].agg(["min", "mean"]))),
+                    *map(str, map(percent, ports["share"].agg(["min", "mean"]))),
                     "-" if math.isnan(drift) else f"{drift:.3f} rad",
                 ]
             )

@@ -4,6 +4,7 @@ import argparse
 
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
+from gm_bluesky.views.wording import counted
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,5 +37,5 @@ def run(args: argparse.Namespace) -> int:
         print_json({"added": added, "known": known})
     else:
         rest = f" The catalog had {len(known)} already." if known else ""
-        print(f"Added {stored.counted(len(added), 'run')}.{rest}")
+        print(f"Added {counted(len(added), 'run')}.{rest}")
     return 0

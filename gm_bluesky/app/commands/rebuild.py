@@ -4,6 +4,7 @@ import argparse
 
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
+from gm_bluesky.views.wording import counted
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,5 +19,5 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json({"runs": count})
     else:
-        print(f"Rebuilt the catalog from {stored.counted(count, 'journal')}.")
+        print(f"Rebuilt the catalog from {counted(count, 'journal')}.")
     return 0

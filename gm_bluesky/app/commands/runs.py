@@ -6,6 +6,7 @@ from typing import Any
 
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
+from gm_bluesky.views.wording import percent
 
 _SCREENFUL = 50
 _MD_WIDTH = 60
@@ -52,7 +53,7 @@ def _cells(row: Any) -> list[object]:
         row["uid"][:8],
         f"{datetime.fromtimestamp(row['time']):%Y-%m-%d %H:%M:%S}",
         *(row[key] for key in ("plan_name", "bench", "ports", "outcome")),
-        stored.percent(row["worst_share"]),
+        percent(row["worst_share"]) or None,
         row["readings"],
         md if len(md) <= _MD_WIDTH else md[: _MD_WIDTH - 3] + "...",
     ]

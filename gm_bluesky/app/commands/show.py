@@ -5,6 +5,7 @@ from typing import Any
 
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
+from gm_bluesky.views.wording import percent
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +51,7 @@ def _print_summary(row: Any, streams: dict[str, int], settings: Any) -> None:
         "duration": row["duration"] and f"{row['duration']:.1f} s",
         "outcome": row["outcome"] or "not finished",
         "reason": row["reason"],
-        "worst share": stored.percent(row["worst_share"]),
+        "worst share": percent(row["worst_share"]) or None,
         "readings": row["readings"],
         "streams": ", ".join(f"{name} ({count})" for name, count in streams.items()),
     }

@@ -5,6 +5,7 @@ import argparse
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
+from gm_bluesky.views.wording import counted
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,5 +22,5 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json({"runs": count})
     else:
-        print(f"Stored {stored.counted(count, 'run')}." if count else "No run is waiting.")
+        print(f"Stored {counted(count, 'run')}." if count else "No run is waiting.")
     return 0

@@ -20,7 +20,8 @@ from gm_bluesky.app.queue.batch import Batch
 from gm_bluesky.app.queue.files import make_item, read_queue_file
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, Settings
 from gm_bluesky.app.queue.items import Outcome, expand
-from gm_bluesky.app.stored import counted, note, printable
+from gm_bluesky.app.stored import note, printable
+from gm_bluesky.views.wording import counted
 
 Args = argparse.Namespace
 _RESUME_OR_CLEAR = "`gm-bluesky queue resume` runs them, and `gm-bluesky queue clear` drops them."
