@@ -38,6 +38,12 @@ class Estimate:
     def error(self) -> float:
         return float(np.sqrt(np.mean(self.noise**2)))
 
+    @property
+    def effect(self) -> Floats:
+        """How much light each mirror moves about."""
+        turning = np.exp(1j * self.phases).var(axis=0)
+        return np.asarray(np.sum(np.abs(self.matrix) ** 2, axis=0) * turning)
+
 
 def spare_readings(readings: int, ports: int, mirrors: int) -> float:
     """Readings per port beyond those that the parameters use up."""

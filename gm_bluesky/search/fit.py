@@ -123,11 +123,9 @@ def fit(
     floor[seen] = estimate.floor * level[seen]
     residuals[:, seen] = estimate.residuals * level[seen]
 
-    strength = np.sum(np.abs(estimate.matrix) ** 2, axis=0)
-    turning = np.abs(1 - np.abs(np.exp(1j * estimate.phases).mean(axis=0)))
-    effect = strength * turning
+    effect = estimate.effect
     idle = effect < 0.02 * np.percentile(effect, 75)
-    if len(strength) > 8:  # Noise alone gives a column this much; its light is in the misfit.
+    if len(effect) > 8:  # Noise alone gives a column this much; its light is in the misfit.
         idle |= effect < min(3 * estimate.error**2 * len(matrix) / len(volts), 0.3 * effect.mean())
     uncertainty = _uncertainty(estimate, idle)
     reason = _doubt(volts, estimate, seen, idle, uncertainty)

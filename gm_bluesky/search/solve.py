@@ -85,7 +85,7 @@ class Solver:
         if estimate.noise.max() < (0.04 if self.mirrors <= 8 else 0.15):
             return True
         if not self.small:
-            return estimate.error < 0.3
+            return estimate.error < 0.15
         return agreed >= (1 if estimate.error < 0.1 else 2 if estimate.error < 0.2 else 4)
 
     def _starts(self, nominal: Floats | None) -> Iterator[Estimate]:
@@ -199,9 +199,9 @@ class Solver:
         return matrix
 
     def _better_mirrors(self, estimate: Estimate) -> Estimate:
-        """A mirror with the wrong gain or sign shows as a column that has faded."""
-        strength = np.sum(np.abs(estimate.matrix) ** 2, axis=0)
-        faded = np.flatnonzero(strength < 0.6 * np.percentile(strength, 75))
+        """A mirror with the wrong gain or sign shows as one whose effect has faded."""
+        effect = estimate.effect
+        faded = np.flatnonzero(effect < 0.7 * np.percentile(effect, 75))
         response, matrix = estimate.response, estimate.matrix.copy()
         swing = response.swing.copy()
         inputs = np.exp(1j * estimate.phases)
@@ -210,7 +210,7 @@ class Solver:
         u = (self.volts - response.centre) / response.reach
         choices = np.median(np.abs(swing)) * np.geomspace(0.4, 2.5, 25)
         for mirror in faded:
-            own = np.outer(inputs[:, mirror], matrix[:, mirror])
+            own = np.outer(inputs[:, mirror] - inputs[:, mirror].mean(), matrix[:, mirror])
             found, column = gains.match(u[:, mirror], 2 * leftover + own, np.r_[choices, -choices])
             if abs(found - swing[mirror]) > 0.5:
                 swing[mirror], matrix[:, mirror] = found, column

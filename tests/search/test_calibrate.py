@@ -39,8 +39,11 @@ def test_targets(case, ports, seed):
     assert ok and readings <= case.budget(ports) and reached >= case.least
 
 
-def test_sixty_four_ports_with_reversed_mirrors():
-    bench = sim(64, reversed_mirrors=[3, 20, 41])
+@pytest.mark.parametrize(
+    "backwards", [[3], [3, 20, 41], list(range(1, 64, 2))], ids=["1", "3", "32"]
+)
+def test_sixty_four_ports_with_reversed_mirrors(backwards):
+    bench = sim(64, reversed_mirrors=backwards)
     codebook = learn(bench, 0)
     assert codebook.ok and bench.readings <= 6 * 64 and score(bench, codebook.volts) > 0.995
 
