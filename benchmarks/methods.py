@@ -98,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         [name, *("{:,.0f} / {:.1%}".format(*cells[n]) if n in cells else "not run" for n in seeds)]
         for name, cells in results.items()
     ]
-    print(table(["readings / score", *(f"N = {n} ({k} seeds)" for n, k in seeds.items())], rows))
+    print(table(["readings / score", *(f"N = {n} (seeds: {k})" for n, k in seeds.items())], rows))
     if args.plot:
         plot(results, args.plot)
 

@@ -39,10 +39,11 @@ def measure(quick: bool) -> list[list[object]]:
         with load_bench(ports=ports) as bench:
             d, m = [bench.detectors], [bench.mirrors]
             book = engine(plans.learn_codebook(d, m, volts_per_turn=15, seed=0)).plan_result
+            effort = {"starts": 6 if ports == 4 else 1, "agree": 0, "seed": 0}
             cases: dict[str, tuple[Any, ...]] = {
-                "hold": (plans.hold_codeword, (d, m, book, 1), {"num": 1000 if quick else 2000}),
-                "sweep": (plans.phase_sweep, (d, [bench.mirrors.m1], 0, 75, 1000), {}),
-                "search": (plans.gbnm_search, (d, m, 1), {"starts": 6, "agree": 0, "seed": 0}),
+                "hold": (plans.hold_codeword, (d, m, book, 1), {"num": 1500}),
+                "sweep": (plans.phase_sweep, (d, [bench.mirrors.m1], 0, 75, 700), {}),
+                "search": (plans.gbnm_search, (d, m, 1), effort),
                 "calibration": (plans.learn_codebook, (d, m), {"volts_per_turn": 15, "seed": 0}),
             }
             for name, (plan, args, options) in list(cases.items())[: 1 if quick else None]:
