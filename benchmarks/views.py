@@ -23,7 +23,7 @@ from benchmarks.drive import table
 _ROOT = Path(__file__).resolve().parents[1]
 
 
-def measure(quick: bool) -> list[list[object]]:
+def measure(quick: bool, sizes: Sequence[int]) -> list[list[object]]:
     """The rows for whatever screen this process has."""
     from bluesky import RunEngine
     from IPython.core.getipython import get_ipython
@@ -35,7 +35,7 @@ def measure(quick: bool) -> list[list[object]]:
 
     views, engine = LiveViews(), RunEngine({}, call_returns_result=True)
     rows: list[list[object]] = []
-    for ports in (4,) if quick else (4, 64):
+    for ports in sizes[: 1 if quick else None]:
         with load_bench(ports=ports) as bench:
             d, m = [bench.detectors], [bench.mirrors]
             book = engine(plans.learn_codebook(d, m, volts_per_turn=15, seed=0)).plan_result
@@ -88,20 +88,22 @@ def _in_notebook(code: str, env: dict[str, str]) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one short hold on each screen")
-    quick = parser.parse_args(argv).quick
+    parser.add_argument("--ports", type=int, nargs="+", default=[4, 64], help="default: 4 64")
+    args = parser.parse_args(argv)
     env = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
-    rows = []
+    header = ["screen", "plan", "ports", "seconds alone", "frames", "time per reading, ratio"]
+    print(table(header, []), flush=True)
     for screen, run in (("Qt", _in_qt), ("Jupyter", _in_notebook)):
         with TemporaryDirectory() as folder:
             file = Path(folder, "rows.json")
             run(
                 "import json, pathlib; from benchmarks.views import measure\n"
-                f"pathlib.Path({str(file)!r}).write_text(json.dumps(measure({quick})))",
+                f"rows = measure({args.quick}, {args.ports})\n"
+                f"pathlib.Path({str(file)!r}).write_text(json.dumps(rows))",
                 env,
             )
-            rows += [[screen, *row] for row in json.loads(file.read_text())]
-    header = ["screen", "plan", "ports", "seconds alone", "frames", "time per reading, ratio"]
-    print(table(header, rows))
+            for row in json.loads(file.read_text()):
+                print("| " + " | ".join(map(str, [screen, *row])) + " |", flush=True)
 
 
 if __name__ == "__main__":
