@@ -9,11 +9,12 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 
 from gm_bluesky.app.bench import load_bench
-from gm_bluesky.app.running import run_plan
-from gm_bluesky.app.session import Location, Session, start_session
+from gm_bluesky.app.running import command_session, run_plan
+from gm_bluesky.app.session import Session
 from gm_bluesky.app.starter import starter_folder
 from gm_bluesky.catalog import record_of
 from gm_bluesky.catalog.listing import open_listing
+from gm_bluesky.catalog.store import Location
 from gm_bluesky.optics.matrices import butler_matrix, coupler_matrix, hadamard_matrix
 from gm_bluesky.optics.types import TURN, Complexes
 from gm_bluesky.plans import learn_codebook
@@ -39,7 +40,7 @@ def repeat_paper(catalog: Location, seed: int = 0, *, quick: bool = False) -> Pa
     """
     with (
         load_bench(starter_folder() / "devices" / "paper.toml", seed=seed) as bench,
-        start_session(bench, catalog, md={"purpose": "paper"}, progress=True) as session,
+        command_session(bench, catalog, md={"purpose": "paper"}, progress=True) as session,
     ):
         codebooks = {
             name: _learn_flawless(session, name, matrix, seed)

@@ -5,36 +5,54 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
-from typing import TypeVar, cast
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
+from typing import Any, TypeVar, cast
 
 from bluesky import RunEngine
 from bluesky.run_engine import RunEngineResult
 from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
 
+from gm_bluesky.app.bench import Bench
 from gm_bluesky.app.options import parse_md
 from gm_bluesky.app.session import Session, start_session
+from gm_bluesky.catalog.profile import is_read_by_others
+from gm_bluesky.catalog.store import Location
 from gm_bluesky.errors import GreenMachineError
 
 _Value = TypeVar("_Value")
 
 
-@contextmanager
-def open_session(args: argparse.Namespace, *, live: bool = False) -> Iterator[Session]:
+def open_session(
+    args: argparse.Namespace, *, live: bool = False
+) -> AbstractContextManager[Session]:
     """Hold the session that ``--bench``, ``--ports``, ``--catalog`` and ``--md`` describe."""
-    md = parse_md(args.md)
-    session = start_session(
-        args.bench, args.catalog, ports=args.ports, md=md, progress=True, live=live
-    )
+    options = {"ports": args.ports, "md": parse_md(args.md), "progress": True, "live": live}
+    return command_session(args.bench, args.catalog, **options)
+
+
+@contextmanager
+def command_session(
+    bench: Bench | Location, catalog: Location, **options: Any
+) -> Iterator[Session]:
+    """A session of `start_session` that does not keep a person waiting for Tiled as it closes.
+
+    This package's readers find a run by its journal. Other readers do not, and a script may
+    remove the folder next, so for those the command waits.
+    """
+    session = start_session(bench, catalog, **options)
     try:
         yield session
     finally:
-        _close(session)
+        if not sys.stderr.isatty():
+            _close(session, "")
+        elif is_read_by_others(catalog):
+            _close(session, "Updating the catalog...")
+        else:
+            session.close(wait=False)
 
 
-def _close(session: Session) -> None:
-    """Close a session. That takes seconds, so a terminal is told why."""
-    text = "Updating the catalog..." if sys.stderr.isatty() else ""
+def _close(session: Session, text: str) -> None:
+    """Show the results, and `text` for as long as closing takes."""
     try:
         sys.stdout.flush()
         print(text, end="\r" if text else "", file=sys.stderr, flush=True)

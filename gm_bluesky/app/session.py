@@ -100,11 +100,15 @@ class Session:
                 logger.warning("%s\nRuns are still recorded. Try `cat = session.cat` later.", error)
         return names
 
-    def close(self) -> None:
-        """Abort a paused plan, finish writing the catalog, and give up the bench."""
+    def close(self, *, wait: bool = True) -> None:
+        """Abort a paused plan, finish writing the catalog, and give up the bench.
+
+        Without `wait`, the last runs are copied from their journals to Tiled in the background.
+        """
         with self._cleanup:
             if self.RE.state == "paused":
                 self.RE.abort("The session was closed.")
+            self._recorder.close(wait=wait)
 
     def __enter__(self) -> "Session":
         return self

@@ -1,12 +1,32 @@
-"""The short-lived process that feeds Tiled for a Recorder: see `gm_bluesky.catalog.feeder`."""
+"""The process that feeds Tiled for a Recorder: see `gm_bluesky.catalog.feeder`.
 
+For each line of its input it stores the waiting runs, and answers with a line that says what went
+wrong, or an empty one. It ends with its input.
+"""
+
+import os
 import sys
+from contextlib import suppress
 
 from gm_bluesky.catalog.access import sync_catalog
-from gm_bluesky.errors import GreenMachineError
+from gm_bluesky.catalog.store import Store
+
+
+def _store_waiting_runs(location: str) -> str:
+    try:
+        # Of several such processes, only one then pays for importing Tiled.
+        with Store.at(location).lock("feeding"):
+            sync_catalog(location)
+    except Exception as error:
+        return " ".join(str(error).split()) or repr(error)
+    return ""
+
 
 if __name__ == "__main__":
-    try:
-        sync_catalog(sys.argv[1])
-    except GreenMachineError as error:
-        sys.exit(str(error))
+    answers = os.dup(1)
+    os.dup2(2, 1)  # nothing that a library prints may pass for an answer
+    for _ in sys.stdin:
+        problem = _store_waiting_runs(sys.argv[1])
+        with suppress(OSError):  # whoever asked has left
+            os.write(answers, f"{problem}\n".encode(errors="replace"))
+    os._exit(0)  # all is on disk, and unloading Tiled takes seconds

@@ -38,3 +38,15 @@ def register_catalog(name: str, path_or_uri: Location = None) -> Path:
         draft.write_text(_BANNER + yaml.safe_dump({name: profile}), encoding="utf-8")
     profiles.load_profiles.cache_clear()
     return path
+
+
+def is_read_by_others(path_or_uri: Location) -> bool:
+    """Whether a Python that knows nothing of the journals may read this catalog."""
+    from tiled.profiles import ProfileError, load_profiles
+
+    store = Store.at(path_or_uri)
+    try:
+        profiles = [content for _, content in load_profiles().values()]
+    except (OSError, ProfileError):
+        return True
+    return bool(store.server) or repr(embedded.tree_arguments(store)["uri"]) in repr(profiles)

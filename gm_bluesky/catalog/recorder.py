@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import sys
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from typing import Any, Self
 
 from gm_bluesky.catalog.access import open_catalog, sync_catalog
 from gm_bluesky.catalog.errors import CatalogError
-from gm_bluesky.catalog.feeder import Feeder, feed_from_another_process, warn_of_backlog
+from gm_bluesky.catalog.feeder import Feeder, warn_of_backlog
 from gm_bluesky.catalog.journal import Document, JournalWriter
 from gm_bluesky.catalog.store import Location, Store
 from gm_bluesky.errors import GreenMachineError, InputError
@@ -102,31 +103,37 @@ class Recorder:
         self._end_stopped_runs()
         sync_catalog(self.location)
 
-    def close(self) -> None:
+    def close(self, *, wait: bool = True) -> None:
         """Store what is finished, and mark any open run as interrupted.
 
-        If Tiled cannot take the runs, this warns and leaves them for the next open.
+        If Tiled cannot take the runs, this warns and leaves them for the next open. Without `wait`
+        it returns at once, and another process stores them.
         """
-        atexit.unregister(self.close)
         with self._lock:
-            feeder, self._feeder = self._feeder, None
-            if feeder is None:
+            if (feeder := self._feeder) is None:
                 return
-            feeder.stop()
             for run in self._runs:
                 run.stopped = True
-            try:
-                self._end_stopped_runs()
-            except CatalogError:
-                self._wake_feeder()  # so that closing can be tried again
-                raise
+            self._end_stopped_runs()  # if this fails, closing can be tried again
+            self._feeder = None
+            atexit.unregister(self.close)
         try:
-            if threading.main_thread().is_alive():
-                sync_catalog(self.location)
-            else:
-                feed_from_another_process(self._store)
+            self._store_the_rest(feeder, wait)
         except (GreenMachineError, OSError) as error:
             warn_of_backlog(self._store, error)
+        finally:
+            feeder.stop()
+
+    def _store_the_rest(self, feeder: Feeder, wait: bool) -> None:
+        """Use whichever process has Tiled already. This one cannot while Python exits."""
+        exiting = not threading.main_thread().is_alive()
+        if exiting or not wait or (feeder.started and "tiled.client" not in sys.modules):
+            feeder.hand_over(wait=wait)
+        feeder.stop()
+        if wait and not exiting:
+            sync_catalog(self.location)
+        elif wait and self._store.waiting():
+            raise CatalogError("Tiled has not taken all the runs.")
 
     def __enter__(self) -> Self:
         return self

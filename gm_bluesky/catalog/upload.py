@@ -8,23 +8,19 @@ stop document is stored last: a run that has one is complete.
 """
 
 import math
-import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote_plus
 
 import numpy as np
 import pyarrow
-from tiled.client.container import Container
-from tiled.client.utils import ClientError
 from tiled.structures.array import ArrayStructure, BuiltinDtype
-from tiled.structures.core import Spec, StructureFamily
-from tiled.structures.data_source import DataSource
+from tiled.structures.core import Spec
 from tiled.structures.table import TableStructure
 
 from gm_bluesky.catalog.codec import strict_json
 from gm_bluesky.catalog.journal import Document, read_journal
+from gm_bluesky.catalog.nodes import EmbeddedNodes, Nodes, Place, ServerNodes
 from gm_bluesky.catalog.server_copy import COLUMN, journal_pieces
 from gm_bluesky.catalog.survey import Column, Stream, Survey, by_stream
 
@@ -32,7 +28,6 @@ from gm_bluesky.catalog.survey import Column, Stream, Survey, by_stream
 _BLOCK_ROWS = 20_000
 _TABLE_CELLS = 500_000
 _ARRAY_BYTES = 8_000_000
-_CONFLICT = 409
 
 
 def upload(catalog: Any, journal: Path, data_folder: Path | None) -> None:
@@ -44,10 +39,14 @@ def upload(catalog: Any, journal: Path, data_folder: Path | None) -> None:
     survey = Survey(read_journal(journal))
     complete = survey.metadata()
     start = complete["start"]
-    nodes = _Nodes(start.get("tiled_access_tags"), data_folder)
+    nodes: Nodes = (
+        EmbeddedNodes(catalog, data_folder)
+        if data_folder
+        else ServerNodes(catalog, start.get("tiled_access_tags"))
+    )
     first = {"start": start, "stop": None} if survey.streams else complete
-    run = nodes.container(catalog, start["uid"], first, [Spec("BlueskyRun", version="3.0")])
-    if run.metadata.get("stop"):
+    run = (start["uid"],)
+    if nodes.container(run, first, [Spec("BlueskyRun", version="3.0")]).get("stop"):
         return
 
     longest = max(survey.streams.values(), key=lambda stream: stream.rows, default=None)
@@ -55,11 +54,11 @@ def upload(catalog: Any, journal: Path, data_folder: Path | None) -> None:
     for name, stream in survey.streams.items():
         carries_copy = data_folder is None and stream is longest and stream.rows > 0
         copy = journal_pieces(journal, stream.rows) if carries_copy else None
-        writers[name] = _StreamWriter(nodes, run, name, stream, copy)
+        writers[name] = _StreamWriter(nodes, (*run, name.replace("/", "_")), stream, copy)
     for kind, name, document in by_stream(read_journal(journal)):
         if kind == "event":
             writers[name].add(document)
-    run.replace_metadata(complete, drop_revision=True)
+    nodes.replace_metadata(run, complete)
 
 
 def _stored_names(keys: list[str]) -> dict[str, str]:
@@ -75,49 +74,6 @@ def _stored_names(keys: list[str]) -> dict[str, str]:
         taken.add(name)
         names[key] = name
     return names
-
-
-class _Nodes:
-    """Creates the nodes of a run, or finds those that an earlier attempt left."""
-
-    def __init__(self, access_tags: list[str] | None, data_folder: Path | None) -> None:
-        self._access_tags = access_tags
-        self._data_folder = data_folder
-
-    def container(self, parent: Any, key: str, metadata: Document, specs: list[Spec]) -> Any:
-        return self._node(parent, key, StructureFamily.container, [], metadata, specs).base
-
-    def data(self, parent: Any, key: str, family: StructureFamily, structure: Any) -> Any:
-        if self._data_folder and key not in parent:
-            # Tiled makes an array's folder before it commits the node, and later refuses to
-            # reuse the folder that a crash between the two leaves behind.
-            parts = [quote_plus(part) for part in (*parent.path_parts, key) if part]
-            shutil.rmtree(self._data_folder.joinpath(*parts), ignore_errors=True)
-        source = DataSource(structure=structure, structure_family=family)
-        return self._node(parent, key, family, [source], {}, [])
-
-    def _node(
-        self,
-        parent: Any,
-        key: str,
-        family: StructureFamily,
-        sources: list[Any],
-        metadata: Document,
-        specs: list[Spec],
-    ) -> Any:
-        try:
-            return parent.new(
-                family,
-                sources,
-                key=key,
-                metadata=metadata,
-                specs=specs,
-                access_tags=self._access_tags,
-            )
-        except ClientError as error:
-            if error.response.status_code != _CONFLICT:
-                raise
-            return Container.__getitem__(parent, key)
 
 
 class _Blocks:
@@ -148,19 +104,19 @@ class _StreamWriter:
     """Writes the events of one stream."""
 
     def __init__(
-        self, nodes: _Nodes, run: Any, name: str, stream: Stream, copy: Iterator[str] | None
+        self, nodes: Nodes, place: Place, stream: Stream, copy: Iterator[str] | None
     ) -> None:
-        self._nodes, self._stream, self._copy = nodes, stream, copy
+        self._nodes, self._place, self._stream, self._copy = nodes, place, stream, copy
         self._names = _stored_names(list(stream.columns))
         specs = [Spec("BlueskyEventStream", version="3.0"), Spec("composite")]
-        self._node = nodes.container(run, name.replace("/", "_"), self._metadata(), specs)
+        nodes.container(place, self._metadata(), specs)
         self._scalars = [key for key, column in stream.columns.items() if not column.shape]
         self._arrays = {
             key: self._array(key, column) for key, column in stream.columns.items() if column.shape
         }
         limit = _TABLE_CELLS // (2 * len(stream.columns) + 2)
         self._table = _Blocks(stream.rows, limit, self._write_partition)
-        self._table_node: Any = None
+        self._write_table: Callable[[int, Any], None] | None = None
         self._seen = 0
 
     def add(self, event: Document) -> None:
@@ -203,8 +159,8 @@ class _StreamWriter:
 
         def write(index: int, values: list[Any]) -> None:
             block = column.convert(values)
-            for node, take in targets:
-                node.write_block(np.ascontiguousarray(take(block)), (index, *(0 for _ in shape)))
+            for write_block, take in targets:
+                write_block(np.ascontiguousarray(take(block)), (index, *(0 for _ in shape)))
 
         row_bytes = math.prod(shape) * max(column.dtype.itemsize, 8)
         blocks = _Blocks(rows, _ARRAY_BYTES // row_bytes, write)
@@ -217,8 +173,7 @@ class _StreamWriter:
                 dims=("time", *dims),
                 data_type=BuiltinDtype.from_numpy_dtype(take(np.empty(0, column.dtype)).dtype),
             )
-            node = self._nodes.data(self._node, part, StructureFamily.array, structure)
-            targets.append((node, take))
+            targets.append((self._nodes.array((*self._place, part), structure), take))
         return blocks
 
     def _write_partition(self, index: int, rows: list[Any]) -> None:
@@ -234,11 +189,10 @@ class _StreamWriter:
         if self._copy:
             columns[COLUMN] = np.array([next(self._copy) for _ in rows], object)
         table = pyarrow.table(columns)
-        if self._table_node is None:
+        if self._write_table is None:
             structure = TableStructure.from_arrow_table(table, len(self._table.sizes))
-            family = StructureFamily.table
-            self._table_node = self._nodes.data(self._node, "internal", family, structure)
-        self._table_node.write_partition(index, table)
+            self._write_table = self._nodes.table((*self._place, "internal"), structure)
+        self._write_table(index, table)
 
 
 def _timestamps(values: tuple[Any, ...]) -> Any:

@@ -10,8 +10,8 @@ import bluesky.plans as bp
 import numpy as np
 import pytest
 from ophyd.sim import det
-from tiled.client.container import Container
-from tiled.client.dataframe import DataFrameClient
+from tiled.adapters.parquet import ParquetDatasetAdapter
+from tiled.catalog.adapter import CatalogNodeAdapter
 
 from gm_bluesky import InputError, open_catalog
 from gm_bluesky.catalog import (
@@ -134,7 +134,7 @@ def test_a_full_disk_refuses_a_new_run(recorder, cat):
 
 
 @pytest.mark.parametrize(
-    "step", [(DataFrameClient, "write_partition"), (Container, "replace_metadata")]
+    "step", [(ParquetDatasetAdapter, "write_partition"), (CatalogNodeAdapter, "replace_metadata")]
 )
 def test_an_upload_that_was_cut_short_is_finished_without_duplicates(
     recorder, cat, monkeypatch, step

@@ -34,10 +34,9 @@ def run(args: argparse.Namespace) -> int:
                 findings.notes.append("No mirror was moved. Mend the problems first.")
             elif args.move:
                 from gm_bluesky.app.bench_measure import measure_bench
-                from gm_bluesky.app.running import run_plan
-                from gm_bluesky.app.session import start_session
+                from gm_bluesky.app.running import command_session, run_plan
 
-                with start_session(bench, args.catalog, md={"purpose": "check"}) as session:
+                with command_session(bench, args.catalog, md={"purpose": "check"}) as session:
                     run_plan(session, measure_bench(bench, findings, _tell))
     except GreenMachineError as error:
         findings.problems += [str(error)]
