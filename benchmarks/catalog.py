@@ -33,6 +33,7 @@ import numpy as np
 import psutil
 from bluesky import Msg, RunEngine
 
+from benchmarks.drive import table
 from gm_bluesky.app.bench import load_bench
 from gm_bluesky.catalog import Recorder, open_catalog, search_runs
 from gm_bluesky.catalog.journal import journal_lines
@@ -58,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             catalogs = {size: _fill(folder / str(size), size) for size in (runs // 10, runs)}
             sizes = memory.result()
         _queries(catalogs)
-        _table(
+        _show(
             ["Memory (target: flat)", f"{events // 10:,} events", f"{events:,} events", "Ratio"],
             [[k, f"{a / 1e6:.0f} MB", f"{b / 1e6:.0f} MB", f"{b / a:.2f}"] for k, a, b in sizes],
         )
@@ -68,10 +69,8 @@ def _new_process() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
-def _table(header: list[str], rows: list[list[str]]) -> None:
-    for row in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
+def _show(header: list[str], rows: list[list[str]]) -> None:
+    print(table(header, rows), end="\n\n", flush=True)
 
 
 def _seconds(action: Callable[[], object]) -> float:
@@ -108,7 +107,7 @@ def _recording(folder: Path, points: int, repeats: int) -> None:
                     cells = [f"{1e3 * alone / points:.2f} ms", *(f"{r:.2f}" for r in ratios)]
                     rows.append([f"{name}, {channels} channels", *cells])
     title = f"Recording {points} points (target: ratio at most 1.25)"
-    _table([title, "Bare RunEngine, a point", "Ratio", "Ratio with storing in Tiled"], rows)
+    _show([title, "Bare RunEngine, a point", "Ratio", "Ratio with storing in Tiled"], rows)
 
 
 def _fill(folder: Path, size: int) -> Path:
@@ -157,7 +156,7 @@ def _queries(catalogs: dict[int, Path]) -> None:
     for folder in catalogs.values():
         with _new_process() as pool:
             times["opening (target: ratio 1)"].append(pool.submit(_opening, folder).result())
-    _table(
+    _show(
         ["Query (target: under 0.3 s)", *(f"{size:,} runs" for size in catalogs), "Ratio"],
         [[name, f"{a:.3f} s", f"{b:.3f} s", f"{b / a:.2f}"] for name, (a, b) in times.items()],
     )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.versions import check_version
+from gm_bluesky.versions import check_version
 
 __all__ = ["RunRecord", "codebook_of"]
 

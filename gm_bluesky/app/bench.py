@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from gm_bluesky.app.bench_drivers import Drivers, each, hardware_ids, open_drivers
 from gm_bluesky.app.bench_file import VERSION, BenchFile, Wiring, parse_bench_file
-from gm_bluesky.app.bench_source import Location, blaming, find_bench, simulate, simulate_twin
+from gm_bluesky.app.bench_source import blaming, find_bench, simulate, simulate_twin
 from gm_bluesky.devices import MirrorBank, PhotodiodeBank, ShutterBank
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import Location
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import SimBench
 from gm_bluesky.sim.devices import SimMirrors, SimPhotodiodes, SimShutters

@@ -10,6 +10,7 @@ import numpy as np
 from gm_bluesky.app.bench import Bench
 from gm_bluesky.devices.photodiodes import SaturationWarning
 from gm_bluesky.optics.types import Floats
+from gm_bluesky.wording import aligned, counted, percent
 
 _READINGS = 16
 _COLUMNS = {  # key: (heading, format)
@@ -17,7 +18,7 @@ _COLUMNS = {  # key: (heading, format)
     "volts": ("Now (V)", "{:.2f}"),
     "limits": ("Limits (V)", "{0[0]:g} to {0[1]:g}"),
     "volts_per_turn": ("Volts per turn", "{:.2f}"),
-    "hysteresis": ("Hysteresis", "{:.1%}"),
+    "hysteresis": ("Hysteresis", ""),
     "settling_time": ("Settles in (s)", "{:g}"),
     "level": ("Level", "{:.4g}"),
     "noise": ("Noise", "{:.2g}"),
@@ -46,7 +47,7 @@ class Findings:
             summary = f"Light {self.light:.4g} in all. A reading takes {self.reading_time:.2g} s."
             if self.noise is not None:
                 summary += (
-                    f" Noise is {self.noise * len(self.detectors):.1%} of the mean port power."
+                    f" Noise is {percent(self.noise * len(self.detectors))} of the mean port power."
                 )
             parts += [_table("Port", self.detectors), summary]
         if self.drift is not None:
@@ -54,7 +55,7 @@ class Findings:
         if self.lines:
             parts.append("\n".join(["Put these lines in the bench file:", "", *self.lines]))
         count = len(self.problems)
-        verdict = f"{count} problem{'s' * (count > 1)} found." if count else "No problem found."
+        verdict = f"{counted(count, 'problem')} found." if count else "No problem found."
         return "\n\n".join([*parts, "\n".join([*(f"Note: {n}" for n in self.notes), verdict])])
 
 
@@ -62,16 +63,17 @@ def _table(label: str, rows: list[dict[str, Any]]) -> str:
     def cell(key: str, value: Any) -> str:
         if isinstance(value, bool):
             return "YES" if value else "no"
-        return "?" if value is None else _COLUMNS[key][1].format(value)
+        if value is None:
+            return "?"
+        return percent(value) if key == "hysteresis" else _COLUMNS[key][1].format(value)
 
     keys = [key for key in _COLUMNS if key in rows[0]]
     lines = [[label, *(_COLUMNS[key][0] for key in keys)]]
     lines += [[str(n), *(cell(key, row.get(key)) for key in keys)] for n, row in enumerate(rows, 1)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
+    return aligned(lines, right=True)
 
 
-def scatter(rows: Floats) -> Floats:
+def _scatter(rows: Floats) -> Floats:
     """The noise of each column, from successive differences, which leave drift out."""
     return np.asarray(np.sqrt(np.mean(np.diff(rows, axis=0) ** 2, axis=0) / 2))
 
@@ -116,7 +118,7 @@ def _inspect_detectors(bench: Bench, findings: Findings) -> None:
     finally:
         detectors.unstage()
     findings.reading_time = (time.monotonic() - started) / _READINGS
-    level, noise, totals = rows.mean(axis=0), scatter(rows), rows.sum(axis=1, keepdims=True)
+    level, noise, totals = rows.mean(axis=0), _scatter(rows), rows.sum(axis=1, keepdims=True)
     findings.light = float(level.sum())
     for i, source in enumerate(detectors.driver.sources):
         known = bool(saturated[i]) if detectors.saturation.get()[i] else None
@@ -133,12 +135,12 @@ def _inspect_detectors(bench: Bench, findings: Findings) -> None:
             findings.light
         ):
             findings.notes.append(f"{source} will saturate when it gets all the light.")
-    if abs(findings.light) <= 4 * scatter(totals)[0]:
+    if abs(findings.light) <= 4 * _scatter(totals)[0]:
         findings.problems.append("No light above the noise. Is the laser on?")
     elif not noise.any() and not bench.simulated:
         findings.problems.append("No detector ever changes. Is the ADC running?")
     elif (totals > 0).all():
-        findings.noise = float(np.sqrt(np.mean(scatter(rows / totals) ** 2)))
+        findings.noise = float(np.sqrt(np.mean(_scatter(rows / totals) ** 2)))
         if findings.noise * detectors.size > 0.1:
             findings.notes.append("The readings are noisy. Raise `averages`, or the laser power.")
     if not bench.simulated and not detectors.saturation.get().all():

@@ -208,14 +208,8 @@ class BenchFile(_Table):
 
 def read_bench_file(path: str | Path) -> BenchFile:
     """Read and check a file. Touches no hardware."""
-    data = read_toml(path)
-    version = data.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"{path} has version {version}, and this release reads up to {VERSION}. "
-            "Upgrade gm-bluesky."
-        )
-    if version is None:
+    data = read_toml(path, VERSION)
+    if "version" not in data:
         raise InputError(f"{path}: version is missing. Start the file with: version = {VERSION}")
     return parse_bench_file(data, path)
 

@@ -1,6 +1,5 @@
 """Finds what `--bench` names, and builds a simulated one's physics. Imports no Ophyd."""
 
-import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +12,11 @@ from pydantic import ValidationError
 from gm_bluesky.app.bench_file import VERSION, BenchFile, parse_bench_file, read_bench_file
 from gm_bluesky.app.toml_files import explain
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import Location, read_json
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import BenchSettings, SimBench
 from gm_bluesky.sim.settings import PRESETS
 from gm_bluesky.sim.twin import twin_settings
-
-Location = str | os.PathLike[str] | None
 
 
 def load_simulator(path: Location = None, *, ports: int | None = None, **changes: Any) -> SimBench:
@@ -87,10 +85,7 @@ def _settings(values: dict[str, Any]) -> BenchSettings:
 
 def _read_model(path: Path) -> tuple[TransferModel, Any]:
     """The model in a file, and the limits of the codebook around it, if any."""
-    try:
-        data = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"cannot read the twin's model from {path}: {error}.") from None
+    data = read_json(path)
     if not (isinstance(data, dict) and "shares" in data):
         return TransferModel.from_dict(data), None
     if not data.get("model"):

@@ -14,9 +14,7 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 from gm_bluesky.app.bench import Bench
 from gm_bluesky.errors import NoLightError
 from gm_bluesky.optics.types import Floats
-from gm_bluesky.plans._light import lit
-
-_DIM = 0.4  # of the last total that had light
+from gm_bluesky.search.light import DIM, lit
 
 
 class LightGuard:
@@ -81,7 +79,7 @@ class LightGuard:
 
     def _has_light(self, recent: list[Floats]) -> bool:
         """Bright enough, or dim but repeating, as noise does not."""
-        if self._usual is not None and recent[-1].sum() > _DIM * self._usual:
+        if self._usual is not None and recent[-1].sum() > DIM * self._usual:
             return True
         return len(recent) == 4 and all(lit(*pair) for pair in pairwise(recent))
 

@@ -14,7 +14,7 @@ from gm_bluesky.app.session import Session
 from gm_bluesky.app.starter import starter_folder
 from gm_bluesky.catalog import record_of
 from gm_bluesky.catalog.listing import open_listing
-from gm_bluesky.catalog.store import Location
+from gm_bluesky.files import Location
 from gm_bluesky.optics.matrices import butler_matrix, coupler_matrix, hadamard_matrix
 from gm_bluesky.optics.types import TURN, Complexes
 from gm_bluesky.plans import learn_codebook

@@ -13,8 +13,9 @@ from bluesky.run_engine import RunEngineResult
 from bluesky.utils import FailedStatus, RunEngineInterrupted
 from event_model import RunRouter
 
-from gm_bluesky.app.session import Location, Session, start_session
+from gm_bluesky.app.session import Session, start_session
 from gm_bluesky.errors import GreenMachineError
+from gm_bluesky.files import Location
 from gm_bluesky.views.screens import show_at_the_prompt
 
 __all__ = ["load_profile"]

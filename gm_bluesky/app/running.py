@@ -16,8 +16,8 @@ from gm_bluesky.app.bench import Bench
 from gm_bluesky.app.options import parse_md
 from gm_bluesky.app.session import Session, start_session
 from gm_bluesky.catalog.profile import is_read_by_others
-from gm_bluesky.catalog.store import Location
 from gm_bluesky.errors import GreenMachineError
+from gm_bluesky.files import Location
 
 _Value = TypeVar("_Value")
 

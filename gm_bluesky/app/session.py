@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -21,6 +20,7 @@ from gm_bluesky.app.session_plans import bind_plans
 from gm_bluesky.catalog import CatalogError, Recorder
 from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import Location
 
 __all__ = ["Session", "start_session"]
 
@@ -33,8 +33,6 @@ _NOISE = ("Run aborted", "No open traces left to close!")
 logging.getLogger("bluesky").addFilter(lambda record: record.msg not in _NOISE)
 
 logger = logging.getLogger(__name__)
-
-Location = str | os.PathLike[str] | None
 
 
 class Session:

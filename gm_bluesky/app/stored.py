@@ -1,6 +1,7 @@
 """Options and output shared by the commands that work on stored runs. Imports nothing heavy."""
 
 import argparse
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 from gm_bluesky.app.options import add_md, at_least, parse_md
 from gm_bluesky.errors import InputError
+from gm_bluesky.wording import aligned
 
 RUN_HELP = "a scan id, the start of a uid, or 'last'"
 
@@ -50,6 +52,26 @@ def _bench_name(text: str | None) -> str | None:
     from gm_bluesky.app.bench import bench_name
 
     return bench_name(text)
+
+
+def add_receiver_options(parser: argparse.ArgumentParser) -> None:
+    """Add what the figures of information per photon assume."""
+    for name, metavar, text in (
+        ("--loss-db", "DB", "the receiver's loss, detectors included"),
+        ("--dark-counts", "X", "mean dark counts per detector and codeword"),
+    ):
+        parser.add_argument(
+            name,
+            type=at_least(0.0),
+            default=0.0,
+            metavar=metavar,
+            help=f"{text} (default: 0)",
+        )
+
+
+def short_name(uid: str) -> str:
+    """The start of a uid, fit for a file's name even if the run was imported."""
+    return re.sub(r"\W", "_", uid[:8])
 
 
 def is_absent(location: str | None) -> bool:
@@ -104,7 +126,4 @@ def printable(value: object) -> str:
 
 def print_table(rows: Iterable[Sequence[object]]) -> None:
     """Print rows in aligned columns."""
-    cells = [[printable(value) for value in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(aligned([[printable(value) for value in row] for row in rows]))

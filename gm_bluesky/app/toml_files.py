@@ -1,26 +1,21 @@
 """Reads TOML files as editors save them, and words their faults: file, key and fix."""
 
-import codecs
-import difflib
 import json
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import encoding_of, read_bytes
+from gm_bluesky.versions import refuse_newer
+from gm_bluesky.wording import suggest
 
 MAX_BYTES = 8_000_000
 _MAX_FAULTS = 12
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _HINTS = (
     ("\ufffd", "If this is the right file, save it as UTF-8."),
     ("[“”‘’]", "Use straight quotes, not curly ones."),
@@ -34,19 +29,10 @@ _HINTS = (
 )
 
 
-def read_toml(path: str | Path) -> dict[str, Any]:
-    """The file's content, from UTF-8 or UTF-16 and with any line ending."""
-    try:
-        with Path(path).expanduser().open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path} is over {MAX_BYTES // 10**6} MB. Is it the right file?")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+def read_toml(path: str | Path, newest: int) -> dict[str, Any]:
+    """The content of a file of up to version `newest`, in UTF-8 or UTF-16, with any line ending."""
+    raw = read_bytes(path, MAX_BYTES)
+    text = raw.decode(encoding_of(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r+\n?", lambda end: "\n" if "\n" in end[0] else "\n" * len(end[0]), text)
     try:
         data = tomllib.loads(text)
@@ -56,6 +42,8 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     unread = re.search(r'[^"]*\ufffd[^"]*', json.dumps(data, ensure_ascii=False, default=str))
     if unread:
         raise InputError(f"{path} has unreadable letters in {unread[0]!r:.80}. Save it as UTF-8.")
+    if isinstance(version := data.get("version"), int):
+        refuse_newer(str(path), version, newest, "version")
     return data
 
 
@@ -75,12 +63,6 @@ def explain(error: ValidationError, model: type[BaseModel], path: str | Path) ->
     return InputError(f"{path}:" + ("\n  " if faults[1:] else " ") + "\n  ".join(faults))
 
 
-def suggest(word: str, choices: Sequence[str]) -> str:
-    """The choice that `word` may be a misspelling of, or an empty string."""
-    close = difflib.get_close_matches(word.lower().replace("-", "_"), choices, n=1)
-    return close[0] if close else ""
-
-
 def _word(fault: dict[str, Any], model: type[BaseModel]) -> str:
     place, kind, given = fault["loc"], fault["type"], fault["input"]
     key = "".join(f" (item {p + 1})" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
@@ -97,7 +79,7 @@ def _word(fault: dict[str, Any], model: type[BaseModel]) -> str:
     message = re.sub(r"^\w+ should", "should", message).replace("tuple", "list")
     message = re.sub(", unable to parse.*| after validation.*", "", message)
     if kind == "literal_error" and (close := suggest(str(given), re.findall("'(.+?)'", message))):
-        return f"{key} {message}, not {given!r:.60}. Did you mean {close!r}?"
+        return f"{key} {message}, not {given!r:.60}. {close}"
     return f"{key} {message}, not {given!r:.60}."
 
 
@@ -106,9 +88,7 @@ def _right_key(name: str, table: tuple[str, ...], model: type[BaseModel]) -> str
     here = tables.get(table, [])
     if homes := [f"[{'.'.join(t)}]" if t else "the top" for t in tables if name in tables[t]]:
         return f"Move it to {' or '.join(homes)}."
-    if close := suggest(name, here):
-        return f"Did you mean {close!r}?"
-    return f"The keys here are: {', '.join(here)}."
+    return suggest(name, here) or f"The keys here are: {', '.join(here)}."
 
 
 def _tables(kind: Any, place: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], list[str]]]:

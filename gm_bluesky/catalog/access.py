@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from gm_bluesky.catalog import embedded
-from gm_bluesky.catalog.store import Location, Store
+from gm_bluesky.catalog.store import Store
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import Location
 
 Progress = Callable[[list[str]], Iterable[str]]
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from gm_bluesky.catalog.codec import decode, encode
 from gm_bluesky.errors import InputError
+from gm_bluesky.versions import refuse_newer
 
 Document = dict[str, Any]
 Documents = Iterator[tuple[str, Document]]
@@ -104,7 +105,7 @@ def parse_journal(lines: Iterable[bytes], source: str, *, strict: bool = False) 
         try:
             entry = decode(line)
             if isinstance(entry, dict):
-                _check_header(entry, source)
+                refuse_newer(f"The journal {source}", entry[_HEADER], FORMAT)
                 continue
             name, document = entry
             if not _NEEDED.get(name, set()) <= document.keys():
@@ -128,9 +129,8 @@ def parse_journal(lines: Iterable[bytes], source: str, *, strict: bool = False) 
                 raise InputError(
                     f"{source} is not a run of 'gm-bluesky export', or is damaged at line {number}."
                 ) from None
-            if (
-                line.endswith(b"\n") and line.strip()
-            ):  # a torn last line is the normal trace of a crash
+            # A torn last line is the normal trace of a crash.
+            if line.endswith(b"\n") and line.strip():
                 logger.warning("Line %d of %s is damaged and was passed over.", number, source)
             continue
         yield name, document
@@ -148,11 +148,3 @@ def parse_journal(lines: Iterable[bytes], source: str, *, strict: bool = False) 
             "num_events": counts,
         }
         yield "stop", stop
-
-
-def _check_header(header: Document, source: str) -> None:
-    if header[_HEADER] > FORMAT:
-        raise InputError(
-            f"{source} is a journal of format {header[_HEADER]}, and this version reads format "
-            f"{FORMAT}. Upgrade gm-bluesky."
-        )

@@ -21,8 +21,9 @@ from gm_bluesky.catalog import embedded
 from gm_bluesky.catalog.access import open_catalog
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.journal import Document, Documents, read_journal, read_start
-from gm_bluesky.catalog.store import Location, Store
+from gm_bluesky.catalog.store import Store
 from gm_bluesky.catalog.survey import Survey
+from gm_bluesky.files import Location
 
 # A dotted path into a run's metadata, a comparison, and a number or text.
 Condition = tuple[str, Literal["eq", "ge", "le", "lt"], Any]

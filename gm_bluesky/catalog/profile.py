@@ -6,9 +6,9 @@ from typing import Any
 
 from gm_bluesky.catalog import embedded
 from gm_bluesky.catalog.access import open_catalog
-from gm_bluesky.catalog.files.disk import replacing
-from gm_bluesky.catalog.store import Location, Store
+from gm_bluesky.catalog.store import Store
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import Location, replacing
 
 _BANNER = "# Written by gm-bluesky register.\n"
 

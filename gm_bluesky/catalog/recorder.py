@@ -12,8 +12,9 @@ from gm_bluesky.catalog.access import open_catalog, sync_catalog
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.feeder import Feeder, warn_of_backlog
 from gm_bluesky.catalog.journal import Document, JournalWriter
-from gm_bluesky.catalog.store import Location, Store
+from gm_bluesky.catalog.store import Store
 from gm_bluesky.errors import GreenMachineError, InputError
+from gm_bluesky.files import Location
 
 # For each kind of document, the field that leads towards its run.
 _PARENT = {

@@ -27,8 +27,8 @@ from filelock import BaseFileLock, FileLock, Timeout
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.journal import Document, read_start
 from gm_bluesky.errors import InputError
-
-Location = str | os.PathLike[str] | None
+from gm_bluesky.files import Location
+from gm_bluesky.versions import refuse_newer
 
 FORMAT = 1
 _FORMAT_KEY = "gm_bluesky_catalog"
@@ -73,11 +73,7 @@ class Store:
             version = int(json.loads((self.folder / "format.json").read_bytes())[_FORMAT_KEY])
         except (OSError, ValueError, KeyError, TypeError):
             return (self.folder / "journal").is_dir()
-        if version > FORMAT:
-            raise InputError(
-                f"The catalog {self} has format {version}, and this version reads format "
-                f"{FORMAT}. Upgrade gm-bluesky."
-            )
+        refuse_newer(f"The catalog {self}", version, FORMAT)
         return True
 
     def create(self) -> None:

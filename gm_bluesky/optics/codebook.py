@@ -10,7 +10,8 @@ import numpy as np
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.optics.types import TURN, Floats, wrap
-from gm_bluesky.optics.versions import check_version
+from gm_bluesky.versions import check_version
+from gm_bluesky.wording import aligned, percent, verdict
 
 CODEBOOK_FORMAT = 1
 _ARRAYS = ("volts", "shares", "crosstalk", "limits", "volts_per_turn")
@@ -112,8 +113,7 @@ class Codebook:
         parts = [f"{ports} ports x {mirrors} mirrors", self.method]
         parts += [f"{self.readings} readings"] if self.readings else []
         parts += [f"run {self.uid[:8]}"] if self.uid else []
-        verdict = "ok" if self.ok else f"NOT ok. {self.reason}"
-        return f"Codebook ({', '.join(filter(None, parts))}): {verdict}"
+        return f"Codebook ({', '.join(filter(None, parts))}): {verdict(self.ok, self.reason)}"
 
     def _table(self) -> tuple[list[list[str]], str]:
         """The header and rows, cut to a screenful, and a note on what was cut."""
@@ -123,16 +123,14 @@ class Codebook:
         rows = [["port", "share", *(f"m{j + 1} (V)" for j in range(shown))]]
         for port in worst:
             volts = (f"{value:.2f}" for value in self.volts[port, :shown])
-            rows.append([str(port + 1), f"{100 * self.shares[port]:.1f} %", *volts])
+            rows.append([str(port + 1), percent(self.shares[port]), *volts])
         cuts = [f"the {len(worst)} ports with the lowest shares"] if len(worst) < ports else []
         cuts += [f"the first {shown} mirrors"] if shown < mirrors else []
         return rows, f"Showing {' and '.join(cuts)}; .volts and .shares hold all." if cuts else ""
 
     def __repr__(self) -> str:
         rows, note = self._table()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join(filter(None, [self._title(), *lines, note]))
+        return "\n".join(filter(None, [self._title(), aligned(rows, right=True), note]))
 
     def _repr_html_(self) -> str:
         (header, *rows), note = self._table()

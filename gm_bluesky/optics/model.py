@@ -11,7 +11,8 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.optics.matrices import best_phases
 from gm_bluesky.optics.response import MirrorResponse
 from gm_bluesky.optics.types import TURN, Complexes, Floats
-from gm_bluesky.optics.versions import check_version
+from gm_bluesky.versions import check_version
+from gm_bluesky.wording import percent
 
 MODEL_FORMAT = 1
 _VERY_LOSSY = 0.05  # see `_swing`
@@ -130,7 +131,7 @@ class TransferModel:
         verdict = "determined" if self.determined else f"NOT determined: {self.reason}"
         return (
             f"<TransferModel {ports} ports x {mirrors} mirrors, "
-            f"residual {self.residual:.1%} of the mean power, {verdict}>"
+            f"residual {percent(self.residual)} of the mean power, {verdict}>"
         )
 
 

@@ -10,8 +10,8 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.types import Floats
+from gm_bluesky.search.fit import MAX_CHANNELS
 
-MAX_CHANNELS = 512
 _NEEDS = {"detectors": ("read", "describe"), "mirrors": ("set",), "shutters": ("set",)}
 
 
@@ -109,6 +109,20 @@ def join(devices: Any, role: str) -> MsgGenerator[Channels]:
     if joined.size > MAX_CHANNELS:
         raise InputError(f"There are {joined.size} {role}, and the limit is {MAX_CHANNELS}.")
     return joined
+
+
+def interferometer(detectors: Any, mirrors: Any) -> MsgGenerator[tuple[Channels, Channels]]:
+    """Join the detectors and the mirrors of a plan that needs two or more of each."""
+    sensors = yield from join(detectors, "detectors")
+    movers = yield from join(mirrors, "mirrors")
+    if movers.size < 2:
+        raise InputError(
+            "This plan needs at least two mirrors, and one was given. Pass more, or use "
+            "phase_sweep for one."
+        )
+    if sensors.size < 2:
+        raise InputError("A share needs at least two detectors, and one was given. Pass them all.")
+    return sensors, movers
 
 
 def _related(one: Any, other: Any) -> bool:

@@ -50,16 +50,6 @@ def port(value: Any, ports: int) -> int:
     return int(value)
 
 
-def interferometer(detectors: Channels, mirrors: Channels) -> None:
-    if mirrors.size < 2:
-        raise InputError(
-            "A codeword needs at least two mirrors, and one was given. Pass them all, or use "
-            "phase_sweep for one."
-        )
-    if detectors.size < 2:
-        raise InputError("A share needs at least two detectors, and one was given. Pass them all.")
-
-
 def per_mirror(name: str, value: Any, mirrors: int) -> Floats:
     try:
         values = np.broadcast_to(np.asarray(value, dtype=float), (mirrors,)).copy()
@@ -115,13 +105,13 @@ def codebook(name: str, given: Any, mirrors: Channels, detectors: Channels | Non
                 "cat[-1]."
             )
         if (found := codebook_of(given)) is None:
-            raise InputError(f"The run given as {name} holds no codebook; choose a calibration.")
+            raise InputError(f"The run given as `{name}` holds no codebook. Choose a calibration.")
     ports, count = found.volts.shape
     if count != mirrors.size or (detectors is not None and ports != detectors.size):
         seen = f"{detectors.size} detectors and " if detectors is not None else ""
         raise InputError(
-            f"{name} is for {ports} ports and {count} mirrors, but {seen}{mirrors.size} mirrors "
-            "were given. Use the devices that it was learned with."
+            f"The codebook is for {ports} ports and {count} mirrors, but {seen}{mirrors.size} "
+            "mirrors were given. Use the devices that it was learned with."
         )
     assert isinstance(found, Codebook)
     return found

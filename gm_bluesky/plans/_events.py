@@ -49,10 +49,12 @@ class Interruptions:
     def __init__(self) -> None:
         self.watching = False
         self.seen = False
+        self.count = 0
 
     def pause(self) -> None:
         if self.watching:
             self.seen = True
+            self.count += 1
             raise NoReplayAllowed
 
     def resume(self) -> None:

@@ -16,8 +16,8 @@ from gm_bluesky.errors import NoLightError
 from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
-from gm_bluesky.plans._light import LightWatch, lit, nudge, responds
 from gm_bluesky.plans._run import Run
+from gm_bluesky.search.light import LightWatch, lit, nudge, responds
 from gm_bluesky.search.protocol import Search, Step
 
 T = TypeVar("T")
@@ -92,6 +92,7 @@ class Loop(Run):
         began, seen = time.monotonic(), deque[Floats](maxlen=10)
         move = True
         for number in count():
+            move = move or self.disturbed
             powers, _ = yield from self.read(witness, lambda _: False, move, self.aside)
             seen.append(powers)
             self.dark, move = not watch.confirms(powers.sum()), False

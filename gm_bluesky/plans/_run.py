@@ -47,6 +47,12 @@ class Run:
         self._labels = Values("gm")
         self._moved = False
         self._known = False  # whether the mirrors' history since the high limit is the loop's own
+        self._pauses = 0  # how many there had been when the last move began
+
+    @property
+    def disturbed(self) -> bool:
+        """Whether a pause has come since the last move, in which anyone may have moved a mirror."""
+        return self.interruptions.count > self._pauses
 
     def run(
         self,
@@ -115,13 +121,13 @@ class Run:
         assert self.mirrors is not None
         if not np.all((self.low <= volts) & (volts <= self.high)):  # NaN fails this too.
             raise GreenMachineError(f"Refused to send {volts} V, which is outside the limits.")
-        self._moved = True
-        if approach is Approach.FROM_ANYWHERE or (approach and not self._known):
+        disturbed, self._pauses, self._moved = self.disturbed, self.interruptions.count, True
+        if approach is Approach.FROM_ANYWHERE or (approach and (disturbed or not self._known)):
             yield from self.mirrors.move(self.high)
         if approach:
             yield from self.mirrors.move(self.low)
         self._known = bool(approach)
-        yield from self.mirrors.move(volts, everything or bool(approach))
+        yield from self.mirrors.move(volts, everything or disturbed or bool(approach))
 
     def read(
         self,
@@ -131,16 +137,13 @@ class Run:
         stream: str = "primary",
     ) -> MsgGenerator[tuple[Floats, bool]]:
         """One event: its powers, and whether ``judge`` found them fit to use."""
-        again = False
         while True:
             if self.spent():
                 raise Spent
             yield Msg("checkpoint")
-            again = again or self.interruptions.seen  # The mirrors may have been moved by hand.
-            self._known = self._known and not again
             self.interruptions.seen = False
             if move:
-                yield from self._travel(step.volts, step.approach, again)
+                yield from self._travel(step.volts, step.approach, False)
             triggered = [device for device in self.detectors.devices if hasattr(device, "trigger")]
             if triggered:
                 group = short_uid("trigger")

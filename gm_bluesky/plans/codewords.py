@@ -12,7 +12,7 @@ from bluesky.utils import MsgGenerator, RunEngineControlException
 
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans import _checks
-from gm_bluesky.plans._channels import join
+from gm_bluesky.plans._channels import interferometer, join
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import learn
 from gm_bluesky.plans._run import Spent
@@ -38,7 +38,7 @@ def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) ->
         The port to light, from 1.
     """
     movers = yield from join(mirrors, "mirrors")
-    book = _checks.codebook("The codebook", codebook, movers, None)
+    book = _checks.codebook("codebook", codebook, movers, None)
     row = _checks.port(port, len(book.volts)) - 1
     low, high = _checks.codebook_limits(book, movers)
     for volts in (high, low, book.volts[row]):
@@ -73,7 +73,7 @@ def check_codebook(
     """
     sensors = yield from join(detectors, "detectors")
     movers = yield from join(mirrors, "mirrors")
-    book = _checks.codebook("The codebook", codebook, movers, sensors)
+    book = _checks.codebook("codebook", codebook, movers, sensors)
     bounds = _checks.codebook_limits(book, movers)
     args = {"codebook": book.uid, "threshold": _checks.share("threshold", threshold)}
     settings = args | {"limits": bounds.tolist(), "ports": sensors.size}
@@ -125,10 +125,8 @@ def hold_codeword(
     md : dict
         Your own metadata for the run.
     """
-    sensors = yield from join(detectors, "detectors")
-    movers = yield from join(mirrors, "mirrors")
-    _checks.interferometer(sensors, movers)
-    book = _checks.codebook("The codebook", codebook, movers, sensors)
+    sensors, movers = yield from interferometer(detectors, mirrors)
+    book = _checks.codebook("codebook", codebook, movers, sensors)
     bounds = _checks.codebook_limits(book, movers)
     args: dict[str, Any] = {
         "codebook": book.uid,

@@ -10,7 +10,7 @@ from bluesky.utils import MsgGenerator
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _checks
-from gm_bluesky.plans._channels import join
+from gm_bluesky.plans._channels import interferometer
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import end_on_codeword
 from gm_bluesky.search.external import optimise
@@ -53,9 +53,7 @@ def optimize_port(
     md : dict
         Your own metadata for the run.
     """
-    sensors = yield from join(detectors, "detectors")
-    movers = yield from join(mirrors, "mirrors")
-    _checks.interferometer(sensors, movers)
+    sensors, movers = yield from interferometer(detectors, mirrors)
     bounds = _checks.limits(limits, movers)
     port, num = _checks.port(port, sensors.size), _checks.whole("num", num, 1)
     variables = [f"m{index + 1}" for index in range(movers.size)]

@@ -11,7 +11,7 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _checks
-from gm_bluesky.plans._channels import join
+from gm_bluesky.plans._channels import interferometer
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import end_on_codeword, learn
 from gm_bluesky.search import build
@@ -73,9 +73,7 @@ def learn_codebook(
     """
     if method not in _METHODS:
         raise InputError(f"method is {method!r}; choose one of {', '.join(_METHODS)}.")
-    sensors = yield from join(detectors, "detectors")
-    movers = yield from join(mirrors, "mirrors")
-    _checks.interferometer(sensors, movers)
+    sensors, movers = yield from interferometer(detectors, mirrors)
     bounds = _checks.limits(limits, movers)
     turns = None if volts_per_turn is None else checked_turns(volts_per_turn, movers.size).tolist()
     args: dict[str, Any] = {"method": method, "volts_per_turn": turns, "seed": _checks.seed(seed)}
@@ -150,9 +148,7 @@ def gbnm_search(
     md : dict
         Your own metadata for the run.
     """
-    sensors = yield from join(detectors, "detectors")
-    movers = yield from join(mirrors, "mirrors")
-    _checks.interferometer(sensors, movers)
+    sensors, movers = yield from interferometer(detectors, mirrors)
     bounds = _checks.limits(limits, movers)
     if not isinstance(constraints, Sequence) or not all(map(callable, constraints)):
         raise InputError("constraints must be a list of functions of the volts.")

@@ -13,10 +13,10 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.optics.fringes import pair_contrast
 from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _checks
-from gm_bluesky.plans._channels import Channels, join
-from gm_bluesky.plans._light import LightWatch
+from gm_bluesky.plans._channels import Channels, interferometer, join
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.search.fit import checked_turns
+from gm_bluesky.search.light import LightWatch
 from gm_bluesky.search.protocol import Approach, Rig, Search, Step
 from gm_bluesky.search.survey import filled, survey
 
@@ -108,10 +108,8 @@ def pair_visibility(
     md : dict
         Your own metadata for the run.
     """
-    sensors = yield from join(detectors, "detectors")
-    movers = yield from join(mirrors, "mirrors")
+    sensors, movers = yield from interferometer(detectors, mirrors)
     blinds = yield from join(shutters, "shutters")
-    _checks.interferometer(sensors, movers)
     size = movers.size
     if blinds.size != size:
         raise InputError(f"There are {size} mirrors and {blinds.size} shutters; give one each.")

@@ -11,7 +11,7 @@ from gm_bluesky.errors import InputError, NoLightError
 from gm_bluesky.optics.fringes import FringeFit, fit_fringes
 from gm_bluesky.optics.types import Floats, shares_of
 from gm_bluesky.plans import _checks
-from gm_bluesky.plans._channels import Channels, join
+from gm_bluesky.plans._channels import Channels, interferometer, join
 from gm_bluesky.plans._loop import Loop, in_background
 from gm_bluesky.search.protocol import Approach, Step
 
@@ -113,14 +113,12 @@ def error_space_map(
     md : dict
         Your own metadata for the run.
     """
-    sensors = yield from join(detectors, "detectors")
-    movers = yield from join(mirrors, "mirrors")
+    sensors, movers = yield from interferometer(detectors, mirrors)
     if movers.size != 2:
         raise InputError(
             f"The map needs exactly two mirrors, not {movers.size}; "
             "for example [mirrors.m1, mirrors.m2]."
         )
-    _checks.interferometer(sensors, movers)
     path = _path(start, stop, _checks.whole("num", num, 2, 1000), movers)
     port = _checks.port(port, sensors.size)
     args = {"start": float(start), "stop": float(stop), "num": len(path), "port": port}

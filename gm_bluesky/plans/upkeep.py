@@ -79,7 +79,7 @@ def maintain_codebook(
     if volts_per_turn is not None:
         checked_turns(volts_per_turn, movers.size)
     first_seed = _checks.seed(seed)
-    book = None if codebook is None else _checks.codebook("The codebook", codebook, movers, sensors)
+    book = None if codebook is None else _checks.codebook("codebook", codebook, movers, sensors)
     bounds = _checks.limits(book.limits if book and limits is None else limits, movers)
     shared: dict[str, Any] = {"wait_for_light": wait_for_light, "md": md}
 

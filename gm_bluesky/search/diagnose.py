@@ -5,7 +5,7 @@ import numpy as np
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.optics.types import Bools, Floats
 from gm_bluesky.search.protocol import Approach, Rig, Routine
-from gm_bluesky.search.words import numbered
+from gm_bluesky.wording import numbered, percent
 
 
 def dead_mirrors(dead: Bools) -> str:
@@ -82,11 +82,13 @@ def repeat(rig: Rig, index: int) -> Routine[tuple[float, float]]:
 
 def unsteady(noise: float, change: float) -> str:
     if change > max(0.35, 3 * noise):
-        return drift(f"a reading that was repeated had changed by {change:.0%} of the mean power")
+        return drift(
+            f"a reading that was repeated had changed by {percent(change, 0)} of the mean power"
+        )
     if noise > 0.15:
         return (
-            f"Too much noise or drift: successive readings differ by {noise:.0%} of the mean "
-            "power. Average longer, raise the laser power, or shield the bench."
+            f"Too much noise or drift: successive readings differ by {percent(noise, 0)} of the "
+            "mean power. Average longer, raise the laser power, or shield the bench."
         )
     return ""
 

@@ -9,6 +9,7 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.optics.types import Floats, shares_of
 from gm_bluesky.search.paper import remeasure
 from gm_bluesky.search.protocol import Rig, Routine, SearchResult
+from gm_bluesky.wording import percent
 
 
 class PointGenerator(Protocol):
@@ -57,8 +58,8 @@ def optimise(
     reason = ""
     if measured[best] < 0.9:
         reason = (
-            f"Port {port} has only {measured[best]:.1%} of the light, which may be short of its "
-            "ceiling. Give the generator more readings."
+            f"Port {port} has only {percent(measured[best])} of the light, which may be short of "
+            "its ceiling. Give the generator more readings."
         )
     return SearchResult(finalists[best], measured[best], not reason, reason)
 

@@ -9,7 +9,7 @@ from gm_bluesky.search.polish import Polish
 from gm_bluesky.search.protocol import Rig, Routine
 from gm_bluesky.search.survey import filled
 from gm_bluesky.search.verify import assemble, measure
-from gm_bluesky.search.words import numbered
+from gm_bluesky.wording import numbered
 
 
 def centred(rig: Rig, volts: Floats, turn: Floats) -> Floats:

@@ -11,7 +11,7 @@ from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.optics.types import TURN, Bools, Floats
 from gm_bluesky.search.descend import Estimate, spare_readings
 from gm_bluesky.search.solve import Solver
-from gm_bluesky.search.words import numbered
+from gm_bluesky.wording import numbered, percent
 
 MAX_CHANNELS = 512
 MAX_VALUES = 4_000_000  # readings x (mirrors + ports)
@@ -220,8 +220,8 @@ def _doubt(volts: Floats, estimate: Estimate, seen: Bools, idle: Bools, uncertai
     poor[seen] = estimate.noise > _WORST_RESIDUAL
     if poor.sum() > seen.sum() / 2:
         return (
-            f"The model misses the readings by {estimate.error:.0%} of the mean power. Take more "
-            "readings, and check volts_per_turn, drift and saturation."
+            f"The model misses the readings by {percent(estimate.error, 0)} of the mean power. "
+            "Take more readings, and check volts_per_turn, drift and saturation."
         )
     if not seen.all():
         return f"There is no signal from {numbered('detector', ~seen)}; check light and cables."
@@ -234,7 +234,7 @@ def _doubt(volts: Floats, estimate: Estimate, seen: Bools, idle: Bools, uncertai
         return f"The light does not respond to {numbered('mirror', idle)}; check drive and beam."
     if uncertainty > _WORST_UNCERTAINTY:
         return (
-            f"The readings leave the matrix loose: a codeword may lose {uncertainty:.0%}. Take "
-            "more, with all mirrors varied independently over a turn."
+            f"The readings leave the matrix loose: a codeword may lose {percent(uncertainty, 0)}. "
+            "Take more, with all mirrors varied independently over a turn."
         )
     return ""

@@ -19,13 +19,14 @@ from gm_bluesky.search.polish import Polish
 from gm_bluesky.search.protocol import Approach, Rig, Routine
 from gm_bluesky.search.recalibrate import follow, usable_model
 from gm_bluesky.search.survey import filled, survey
+from gm_bluesky.wording import counted, percent, verdict
 
 _DITHER = (0.05, 0.25)  # rad; it costs its square in share
 _CORRECTION = (0.08, 0.9)  # the part of a measured error that is corrected
 _BUMP, _SAG = 0.85, 0.95  # of the expected light: at once, and on average
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class HoldResult:
     """How a hold went. Shares are measured, and leave out readings in the dark."""
 
@@ -37,6 +38,13 @@ class HoldResult:
     unwinds: int
     ok: bool
     reason: str
+
+    def __repr__(self) -> str:
+        return (
+            f"Hold ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
+            f"Mean share {percent(self.mean_share)}, and {percent(self.share)} at the end. "
+            f"Relocks: {self.relocks}. Steps back by a turn: {self.unwinds}."
+        )
 
 
 class Tracker:
@@ -57,8 +65,9 @@ class Tracker:
             reason = "The hold ended with no light. Check the laser."
         elif self._share < 0.9 * due:
             reason = (
-                f"Port {self.port} ended with {self._share:.1%} of the light, against {due:.1%} "
-                "in the codebook. Recalibrate, and check the mirrors' range and the drift."
+                f"Port {self.port} ended with {percent(self._share)} of the light, against "
+                f"{percent(due)} in the codebook. Recalibrate, and check the mirrors' range and "
+                "the drift."
             )
         mean = min(self._total / max(self._readings, 1), 1.0)
         counts = readings, self._relocks, self._unwinds

@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gm_bluesky.optics.types import Floats, shares_of
+from gm_bluesky.wording import counted, percent, verdict
 
 T = TypeVar("T")
 
@@ -43,7 +44,7 @@ class Step:
 Routine = Generator[Step | None, Floats, T]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SearchResult:
     """The best codeword found for one port, and its measured share of the light."""
 
@@ -53,6 +54,13 @@ class SearchResult:
     reason: str
     readings: int = 0
     volts_per_turn: Floats | None = None
+
+    def __repr__(self) -> str:
+        volts = np.array2string(self.volts, precision=2, floatmode="fixed", threshold=16)
+        return (
+            f"Codeword ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
+            f"Share {percent(self.share)} at {volts} V"
+        )
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.optics.types import Bools, Floats, shares_of
 from gm_bluesky.search.protocol import Approach, Rig, Routine
-from gm_bluesky.search.words import numbered
+from gm_bluesky.wording import numbered, percent
 
 
 def measure(rig: Rig, volts: Floats, ports: Bools | None = None) -> Routine[Floats]:
@@ -70,8 +70,9 @@ def check(rig: Rig, codebook: Codebook, threshold: float | None) -> Routine[Code
     if (shares < least).any():
         worst = int(np.argmin(shares - least))
         reason = (
-            f"The share has fallen at {numbered('port', shares < least)}: {shares[worst]:.1%} at "
-            f"port {worst + 1}, where {least[worst]:.1%} is the least. Recalibrate."
+            f"The share has fallen at {numbered('port', shares < least)}: "
+            f"{percent(shares[worst])} at port {worst + 1}, where {percent(least[worst])} is the "
+            "least. Recalibrate."
         )
     checked = assemble(rig, codebook.volts, powers, reason, codebook.volts_per_turn, codebook.model)
     return replace(checked, method=codebook.method, ok=codebook.ok and not reason)

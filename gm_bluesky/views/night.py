@@ -9,7 +9,7 @@ from gm_bluesky.views.drawing import Run, as_record
 from gm_bluesky.views.page import Level, Section, Table, Verdict, render
 from gm_bluesky.views.report import flatten, results_of, verdict_of
 from gm_bluesky.views.sheets import Subject, drift_panel, panels, run_name
-from gm_bluesky.views.wording import counted, duration, moment, percent
+from gm_bluesky.wording import counted, duration, moment, percent
 
 __all__ = ["night_report"]
 

@@ -11,7 +11,7 @@ from gm_bluesky.views.page import Section, Table, Verdict, render
 from gm_bluesky.views.report import visibility_table
 from gm_bluesky.views.scans import plot_error_space, plot_visibility
 from gm_bluesky.views.sheets import Panel, Subject, gbnm_panel, panels
-from gm_bluesky.views.wording import moment, percent
+from gm_bluesky.wording import moment, percent
 
 PUBLISHED_SHARES = (0.937, 0.947, 0.954, 0.960)
 

@@ -12,7 +12,7 @@ from gm_bluesky.views.drawing import Run, as_record, stream_of, view_of
 from gm_bluesky.views.page import Level, Section, Table, Verdict, render
 from gm_bluesky.views.scans import sweep_fit
 from gm_bluesky.views.sheets import Subject, panels, run_name
-from gm_bluesky.views.wording import counted, duration, moment, percent
+from gm_bluesky.wording import counted, duration, moment, percent
 
 __all__ = ["run_report"]
 

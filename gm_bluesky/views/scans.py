@@ -25,6 +25,7 @@ from gm_bluesky.views.drawing import (
     stream_of,
     whole_ticks,
 )
+from gm_bluesky.wording import percent
 
 POWER = "Power (detector units)"
 _FRINGES_SHOWN = 4
@@ -60,10 +61,10 @@ def plot_fringes(
     result = sweep_fit(record) if fit else None
     if result is not None:
         title += f": {result.volts_per_turn:.4g} V per turn"
-        title += "" if result.hysteresis is None else f", {result.hysteresis:z.1%} hysteresis"
+        title += "" if result.hysteresis is None else f", {percent(result.hysteresis)} hysteresis"
     elif fit:
         title += ": none found"
-    ax = frame(ax, title.replace("%", " %"), "Mirror voltage (V)", POWER)
+    ax = frame(ax, title, "Mirror voltage (V)", POWER)
 
     far = abs(volts - volts[0]).argmax() + 1
     ways = [(slice(far), False), (slice(far, None), True)][: 1 + (far < len(volts))]
@@ -120,10 +121,10 @@ def plot_visibility(run: Run, ax: Axes | None = None) -> Axes:
     first, second = pairs["first"] - 1, pairs["second"] - 1
     size = max(record.start["gm"]["mirrors"], 2)
     values = np.full((size, size), np.nan)
-    values[first, second] = values[second, first] = percent = 100 * pairs["visibility"]
-    title = f"Pair visibility: {percent.min():.1f} to {percent.max():.1f} %"
+    values[first, second] = values[second, first] = found = 100 * pairs["visibility"]
+    title = f"Pair visibility: {found.min():.1f} to {found.max():.1f} %"
     ax = frame(ax, title, "Input", "Input")
-    grid(ax, values, "Visibility (%)", text=".1f", vmin=min(percent.min(), 90), vmax=100)
+    grid(ax, values, "Visibility (%)", text=".1f", vmin=min(found.min(), 90), vmax=100)
     return ax
 
 

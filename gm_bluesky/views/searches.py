@@ -23,7 +23,7 @@ from gm_bluesky.views.drawing import (
     side_legend,
     whole_ticks,
 )
-from gm_bluesky.views.wording import time_unit
+from gm_bluesky.wording import time_unit
 
 _SMOOTHED = 10
 _MOST_MARKS = 100  # more lines than this would hide what they mark

@@ -10,6 +10,7 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.optics.types import TURN, Bools, Floats
 from gm_bluesky.records import RunRecord
 from gm_bluesky.views.drawing import COLOURS, SHARE, Run, as_record, check_port, frame, select
+from gm_bluesky.wording import counted, numbered
 
 _MOST_STEPS = 8  # on one figure; beyond that, only the last step of each stage is shown
 _COLUMNS = 4
@@ -112,7 +113,4 @@ def _steps(record: RunRecord, port: int | None) -> list[_Step]:
 
 
 def _named(noun: str, chosen: Bools) -> str:
-    numbers = np.flatnonzero(chosen) + 1
-    if len(numbers) > 2:
-        return f"{len(numbers)} {noun}s"
-    return f"{noun}{'s' * (len(numbers) > 1)} {' and '.join(map(str, numbers))}"
+    return numbered(noun, chosen) if 0 < chosen.sum() <= 2 else counted(chosen.sum(), noun)

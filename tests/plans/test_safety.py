@@ -276,3 +276,21 @@ def test_bad_input_is_refused_before_anything_happens(RE, message):
     with pytest.raises(InputError, match=message):
         RE(BAD[message](*devices(bench)))
     assert not bench.sent and not RE.docs
+
+
+def test_a_mirror_moved_by_hand_during_a_pause_in_the_dark_is_set_again(RE):
+    bench = OtherBench()
+    mirrors = [Mirrors(bench, index, f"m{index + 1}") for index in range(4)]
+    bench.laser = lambda reading: float(not 6 <= reading < 12)
+    seen = []
+
+    def once_in_the_dark(_, msg):
+        if msg.command == "trigger":
+            seen.append((bench.readings, bench.volts[0]))
+        return msg.command == "sleep" and bench.readings == 8 and not moved
+
+    moved = []
+    pausing(RE, once_in_the_dark)
+    plan = plans.phase_sweep(devices(bench)[0], mirrors[:1], 10, 20, 11)
+    through_pauses(RE, plan, lambda: moved.append(mirrors[0].set(70)))
+    assert moved and all(10 <= volts <= 20 for reading, volts in seen if reading > 2)

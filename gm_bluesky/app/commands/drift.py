@@ -6,7 +6,7 @@ from typing import Any
 
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
-from gm_bluesky.views.wording import percent
+from gm_bluesky.wording import percent
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ import argparse
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
-from gm_bluesky.views.wording import counted
+from gm_bluesky.wording import counted
 
 _KINDS = (
     "the ending chooses the content: .json the codebook; .csv, .nc or .h5 the readings; "

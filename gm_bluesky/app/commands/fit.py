@@ -7,7 +7,8 @@ from typing import Any
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
-from gm_bluesky.views.wording import percent
+from gm_bluesky.files import write_json
+from gm_bluesky.wording import percent
 
 _SHOWN_MIRRORS = 8
 
@@ -35,8 +36,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gm_bluesky.catalog.files.results import write_json
-
     if args.output and not args.output.lower().endswith(".json"):
         raise InputError(f"A fit is saved as .json, not as {args.output}.")
     source = Path(args.run).expanduser()

@@ -6,7 +6,7 @@ import math
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
-from gm_bluesky.views.wording import counted, percent
+from gm_bluesky.wording import counted, percent
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gm_bluesky.app import options, stored
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import replacing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +38,6 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"Cannot make the folder {page.parent}: {error.strerror}.") from error
 
     from gm_bluesky.app.paper import repeat_paper
-    from gm_bluesky.catalog.files.disk import replacing
     from gm_bluesky.views.paper import PUBLISHED_SHARES, paper_panels, paper_report
     from gm_bluesky.views.sheets import to_png
 

@@ -1,10 +1,10 @@
 """``gm-bluesky plot``: draw a stored run, in a window or a file."""
 
 import argparse
-import re
 
 from gm_bluesky.app import options, stored
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import replacing
 
 _ENDINGS = (".png", ".pdf", ".svg")
 
@@ -29,29 +29,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--since", metavar="WHEN", help="draw the drift of the run's bench since then"
     )
-    add_receiver_options(parser)
+    stored.add_receiver_options(parser)
     options.add_catalog(parser)
     options.add_json(parser)
-
-
-def add_receiver_options(parser: argparse.ArgumentParser) -> None:
-    """Add what the figures of information per photon assume."""
-    for name, metavar, text in (
-        ("--loss-db", "DB", "the receiver's loss, detectors included"),
-        ("--dark-counts", "X", "mean dark counts per detector and codeword"),
-    ):
-        parser.add_argument(
-            name,
-            type=options.at_least(0.0),
-            default=0.0,
-            metavar=metavar,
-            help=f"{text} (default: 0)",
-        )
-
-
-def short_name(uid: str) -> str:
-    """The start of a uid, fit for a file's name even if the run was imported."""
-    return re.sub(r"\W", "_", uid[:8])
 
 
 def run(args: argparse.Namespace) -> int:
@@ -60,7 +40,6 @@ def run(args: argparse.Namespace) -> int:
     from matplotlib.figure import Figure
 
     from gm_bluesky.catalog import codebook_history, find_run, record_of
-    from gm_bluesky.catalog.files.disk import replacing
     from gm_bluesky.views.screens import start_qt, window_for
     from gm_bluesky.views.sheets import LARGEST, plot_run
 
@@ -88,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
 
         plt.show()
         return 0
-    output = args.output or f"{short_name(start['uid'])}.png"
+    output = args.output or f"{stored.short_name(start['uid'])}.png"
     with replacing(output) as draft:
         figure.savefig(draft, dpi=120)
     if args.json:

@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from gm_bluesky.app import options, stored
-from gm_bluesky.app.commands.plot import add_receiver_options, short_name
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import replacing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", metavar="FILE", help="default: report-UID.html, or summary-TIME.html"
     )
-    add_receiver_options(parser)
+    stored.add_receiver_options(parser)
     stored.add_filters(parser)
     options.add_catalog(parser)
     options.add_json(parser)
@@ -24,7 +24,6 @@ def run(args: argparse.Namespace) -> int:
     filters = {key: value for key, value in stored.filters(args).items() if value not in (None, {})}
     if filters and args.run:
         raise InputError("Give a run, or filters such as --since, but not both.")
-    from gm_bluesky.catalog.files.disk import replacing
 
     catalog = stored.open_existing(args.catalog)
     receiver = {"loss_db": args.loss_db, "dark_counts": args.dark_counts}
@@ -51,7 +50,7 @@ def _one(catalog: Any, name: str, receiver: dict[str, float]) -> _Report:
 
     record = record_of(find_run(catalog, name))
     uid = record.start["uid"]
-    return run_report(record, **receiver), f"report-{short_name(uid)}.html", {"uid": uid}
+    return run_report(record, **receiver), f"report-{stored.short_name(uid)}.html", {"uid": uid}
 
 
 def _night(catalog: Any, filters: dict[str, Any], receiver: dict[str, float]) -> _Report:

@@ -5,7 +5,7 @@ import argparse
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
-from gm_bluesky.views.wording import counted
+from gm_bluesky.wording import counted
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

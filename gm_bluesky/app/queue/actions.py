@@ -21,7 +21,7 @@ from gm_bluesky.app.queue.files import make_item, read_queue_file
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, Settings
 from gm_bluesky.app.queue.items import Outcome, expand
 from gm_bluesky.app.stored import note, printable
-from gm_bluesky.views.wording import counted
+from gm_bluesky.wording import counted
 
 Args = argparse.Namespace
 _RESUME_OR_CLEAR = "`gm-bluesky queue resume` runs them, and `gm-bluesky queue clear` drops them."

@@ -12,8 +12,8 @@ from gm_bluesky.app.queue.client import USER_GROUP, Client
 from gm_bluesky.app.queue.folder import QueueError
 from gm_bluesky.app.queue.items import Item
 from gm_bluesky.app.queue.processes import wait_until
-from gm_bluesky.app.toml_files import suggest
 from gm_bluesky.errors import InputError
+from gm_bluesky.wording import suggest
 
 # Left out of an item, these parameters get the bench's devices of the same name.
 _BANKS = ("detectors", "mirrors", "shutters")
@@ -106,9 +106,8 @@ def _dotted_names(devices: Mapping[str, Any], prefix: str = "") -> Iterator[str]
 
 
 def _suggest(word: str, choices: Iterable[str]) -> str:
-    if close := suggest(word, list(choices)):
-        return f"Did you mean {close!r}?"
-    return f"Choose from {', '.join(sorted(name for name in choices if '.' not in name))}."
+    plain = sorted(name for name in choices if "." not in name)
+    return suggest(word, choices) or f"Choose from {', '.join(plain)}."
 
 
 def _shorten(message: str, parameters: Mapping[str, Any], given: Mapping[str, Any]) -> str:

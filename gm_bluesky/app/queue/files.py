@@ -24,12 +24,7 @@ class QueueFile(BaseModel):
 
 def read_queue_file(path: str, md: Mapping[str, Any] | None = None) -> list[Item]:
     """Return a file's items. Their metadata is the file's, then `md`, then each item's own."""
-    content = _dates_as_text(read_toml(path))
-    if isinstance(version := content.get("version"), int) and version > FORMAT:
-        raise InputError(
-            f"{path} has version {version}, and this release reads up to {FORMAT}. "
-            "Upgrade gm-bluesky."
-        )
+    content = _dates_as_text(read_toml(path, FORMAT))
     if isinstance(content.get("item"), dict):
         raise InputError(f"{path}: begin each item with [[item]], in double brackets.")
     try:

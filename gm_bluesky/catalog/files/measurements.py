@@ -5,9 +5,9 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from gm_bluesky.catalog.files.disk import FilePath
 from gm_bluesky.catalog.files.sheet import Row, Sheet, is_number
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import FilePath
 from gm_bluesky.optics.types import Floats
 
 Columns = dict[int, str]  # position in the row -> name

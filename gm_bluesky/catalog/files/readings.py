@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.catalog.files.disk import FilePath, replacing
 from gm_bluesky.catalog.files.sheet import write_csv
 from gm_bluesky.catalog.times import local_time
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import FilePath, replacing
 
 SUFFIXES = (".csv", ".nc", ".h5", ".hdf5")
 FORMAT = 1

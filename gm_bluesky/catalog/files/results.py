@@ -1,15 +1,14 @@
 """Codebooks as JSON and CSV, and fitted models as JSON."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gm_bluesky.catalog.files.disk import FilePath, replacing
-from gm_bluesky.catalog.files.sheet import Sheet, read_text, unguarded, write_csv
+from gm_bluesky.catalog.files.sheet import Sheet, unguarded, write_csv
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import FilePath, read_json, read_text, write_json
 from gm_bluesky.optics.codebook import Codebook
 
 _NOTES = ("ok", "reason", "method", "uid", "format")
@@ -48,20 +47,6 @@ def load_codebook(path: FilePath) -> Codebook:
         return Codebook.from_dict(data)
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from error
-
-
-def write_json(path: FilePath, data: Any) -> None:
-    """Write a JSON file whole or not at all."""
-    with replacing(path) as draft:
-        draft.write_text(json.dumps(data, indent=1) + "\n", encoding="utf-8")
-
-
-def read_json(path: FilePath) -> Any:
-    """Read a JSON file in any usual encoding."""
-    try:
-        return json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON ({error}). Export it again.") from error
 
 
 def _from_sheet(sheet: Sheet) -> dict[str, Any]:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from gm_bluesky.catalog.access import sync_catalog
-from gm_bluesky.catalog.files.disk import FilePath, replacing
 from gm_bluesky.catalog.journal import (
     Documents,
     journal_lines,
@@ -21,8 +20,9 @@ from gm_bluesky.catalog.journal import (
 from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.catalog.playback import documents_of
 from gm_bluesky.catalog.query import find_run, search_runs
-from gm_bluesky.catalog.store import Location, Store
+from gm_bluesky.catalog.store import Store
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import FilePath, Location, replacing
 
 SUFFIXES = (".jsonl", ".jsonl.gz")
 

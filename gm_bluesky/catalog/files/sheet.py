@@ -1,6 +1,5 @@
 """CSV files as spreadsheets really save and open them."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -13,19 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.catalog.files.disk import FilePath, read_bytes, replacing
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import FilePath, read_text, replacing
 from gm_bluesky.optics.types import Floats
 
 Row = tuple[int, list[str]]  # the line's number in the file, and its cells
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = "\t;,| "
 _SAMPLE_ROWS = 200
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
@@ -119,26 +111,6 @@ class Sheet:
                 "--decimal ."
             )
         return "."
-
-
-def read_text(path: FilePath) -> str:
-    """Decode a text file by its byte-order mark, or else by its look."""
-    content = read_bytes(path)
-    if content.startswith(_WORKBOOKS):
-        raise InputError(f"{path} is a workbook or an archive, not text. Save the sheet as CSV.")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    head = content[:1000]
-    if encoding == "utf-8-sig" and head.count(0) > len(head) / 4:
-        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits and separators are the same in every code page, so only labels can be affected.
-        text = content.decode("cp1252", errors="replace")
-    text = text.rstrip("\0")
-    if len(re.findall("[\0-\b\x0e-\x19]", text[:1000])) > 10:
-        raise InputError(f"{path} is not a text file. Save the sheet as CSV.")
-    return text
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:

@@ -8,7 +8,7 @@ import numpy as np
 from gm_bluesky.optics.types import Floats
 from gm_bluesky.search.protocol import Step
 
-_DIM = 0.4  # of the usual total
+DIM = 0.4  # of the usual total
 
 
 def lit(first: Floats, second: Floats) -> bool:
@@ -45,14 +45,14 @@ class LightWatch:
 
     def suspects(self, total: float) -> bool:
         if self.witness is None:
-            return total < _DIM * self.witnessed
+            return total < DIM * self.witnessed
         if self._dimmest < 0.05:
             return False
-        return total < _DIM * self._dimmest * median(self._totals)
+        return total < DIM * self._dimmest * median(self._totals)
 
     def confirms(self, total: float) -> bool:
         """Whether the witness, read again, still has its light."""
-        return total > _DIM * self.witnessed
+        return total > DIM * self.witnessed
 
     def accept(self, step: Step, total: float) -> None:
         if self._totals and self.suspects(total):

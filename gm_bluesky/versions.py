@@ -1,4 +1,4 @@
-"""The version check that every stored codebook, model and run passes."""
+"""The version check that everything stored passes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,8 +10,12 @@ def check_version(data: Mapping[str, Any], what: str, newest: int) -> None:
     version = data.get("format") if isinstance(data, Mapping) else None
     if not isinstance(version, int) or version < 1:
         raise InputError(f"This is not a gm-bluesky {what}: it has no 'format' version.")
+    refuse_newer(f"This {what}", version, newest)
+
+
+def refuse_newer(subject: str, version: int, newest: int, noun: str = "format") -> None:
     if version > newest:
         raise InputError(
-            f"This {what} has format {version}, and this release reads up to {newest}; "
-            "upgrade gm-bluesky."
+            f"{subject} has {noun} {version}, and this release reads up to {newest}. "
+            "Upgrade gm-bluesky."
         )

@@ -1,0 +1,99 @@
+"""Reading a user's file with clear errors, and writing one whole or not at all."""
+
+import codecs
+import contextlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from gm_bluesky.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+Location = FilePath | None  # a file, a folder or an address; None for the default
+
+_LARGEST_BYTES = 100_000_000
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_bytes(path: FilePath, largest: int = _LARGEST_BYTES) -> bytes:
+    """Return the content of a file of at most `largest` bytes."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > largest
+            content = b"" if too_large else file.read(largest + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    if too_large or len(content) > largest:
+        raise InputError(
+            f"{path} is over the limit of {largest // 10**6} MB. Is it the right file?"
+        )
+    return content
+
+
+def encoding_of(content: bytes) -> str:
+    """Which Unicode encoding a text is in, by its byte-order mark or else by its zero bytes."""
+    if marked := next((name for mark, name in _MARKS if content.startswith(mark)), None):
+        return marked
+    head = content[:1000]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    return "utf-8-sig"
+
+
+def read_text(path: FilePath) -> str:
+    """Decode a text file by its byte-order mark, or else by its look."""
+    content = read_bytes(path)
+    if content.startswith(_WORKBOOKS):
+        raise InputError(f"{path} is a workbook or an archive, not text. Save the sheet as CSV.")
+    try:
+        text = content.decode(encoding_of(content))
+    except UnicodeDecodeError:
+        # Digits and separators are the same in every code page, so only labels can be affected.
+        text = content.decode("cp1252", errors="replace")
+    text = text.rstrip("\0")
+    if len(re.findall("[\0-\b\x0e-\x19]", text[:1000])) > 10:
+        raise InputError(f"{path} is not a text file. Save the sheet as CSV.")
+    return text
+
+
+@contextlib.contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """Give a draft to write to, which takes the place of `path` once it is complete."""
+    target = Path(path).expanduser().resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"Cannot write {path}: it is not a file. Choose another name.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write_json(path: FilePath, data: Any) -> None:
+    """Write a JSON file whole or not at all."""
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(data, indent=1) + "\n", encoding="utf-8")
+
+
+def read_json(path: FilePath) -> Any:
+    """Read a JSON file in any usual encoding."""
+    try:
+        return json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Export it again.") from error
