@@ -24,7 +24,9 @@ logger = logging.getLogger(__name__)
 _VIEWS = ("sweep", "map", "search", "hold")
 _KEPT = 20_000  # readings; a longer run scrolls
 _FIRST_FRAME = 2.0  # seconds; a shorter run cannot afford a frame, and is drawn when it is over
-_REST = 7  # after a frame, the plan has this many times the frame's cost to itself
+_REST = 9  # after a frame, the plan has this many times the frame's cost to itself
+_HURRIED = 0.03  # seconds; a plan whose documents come faster than this hardly ever waits
+_LONGEST_TURN = 1.0  # seconds that such a plan stands back for a frame
 _QUIET = 0.1  # seconds after a run's end in which no other run began
 
 
@@ -53,8 +55,8 @@ class LiveViews:
     """A RunEngine callback that shows the view that each run's plan chose.
 
     It draws in Qt windows or in a Jupyter notebook, and does nothing where there is neither.
-    Create it in the main thread. The RunEngine's thread only stores the readings; drawing gets an
-    eighth of the time at most, and an error in it is logged and ends only that view.
+    Create it in the main thread. The RunEngine's thread only stores the readings; drawing gets a
+    tenth of the time at most, and an error in it is logged and ends only that view.
 
     Args:
         figure: Draw each run on this figure when it ends, instead of on a screen.
@@ -64,12 +66,12 @@ class LiveViews:
         self._figure = figure
         self._feeds: dict[str, _Feed] = {}  # the newest run of each view
         self._drawing = threading.Lock()
-        self._due = self._rest = 0.0
+        self._due = self._rest = self._heard = 0.0
         self._ended: float | None = 0.0  # when the last run ended; None during one
         self._screen: Screen | None = None
         try:
             if figure is None and (screen := find_screen(self._tick, self.flush)):
-                import_module("gm_bluesky.views.sheets")  # now, and not in a plan's time
+                import_module("gm_bluesky.views.sheets").warm_up()  # not in a plan's time
                 self._screen = screen
         except Exception as error:
             logger.warning("There will be no live plots: %s", error)
@@ -81,6 +83,7 @@ class LiveViews:
             self._store(name, doc)
             if self._screen is not None:
                 self._screen.wake()
+                self._take_turns()
             # Replayed documents come from the main thread, whose timers then cannot run.
             replayed = threading.current_thread() is threading.main_thread()
             if name == "stop" and (replayed or self._figure is not None):
@@ -119,6 +122,17 @@ class LiveViews:
             elif name in ("event", "event_page") and doc["descriptor"] in feed.descriptors:
                 feed.events.extend(map(_slim, [doc] if name == "event" else unpack_event_page(doc)))
                 feed.fresh = True
+
+    def _take_turns(self) -> None:
+        """Let a frame finish before a plan that never waits goes on.
+
+        Fighting for the interpreter lock would cost the plan twice as much, and make the frame
+        ten times as late. A plan that waits for hardware leaves room enough, and is never held.
+        """
+        hurried = time.monotonic() - self._heard < _HURRIED
+        if hurried and self._drawing.acquire(timeout=_LONGEST_TURN):
+            self._drawing.release()
+        self._heard = time.monotonic()
 
     def _tick(self) -> None:
         now, ended = time.monotonic(), self._ended

@@ -210,7 +210,7 @@ def draw_live(record: RunRecord, figure: Figure) -> None:
     figure.clear()
     # Fixed margins, because fitting them would double the cost of a frame.
     figure.set_layout_engine("none")
-    figure.subplots_adjust(left=0.09, right=0.81, bottom=0.11, top=0.89, hspace=0.25)
+    figure.subplots_adjust(left=0.1, right=0.8, bottom=0.11, top=0.89, hspace=0.25)
     match view_of(record):
         case "sweep":
             scans.plot_fringes(record, figure.subplots(), fit=record.stop is not None)
@@ -221,6 +221,11 @@ def draw_live(record: RunRecord, figure: Figure) -> None:
         case _:
             searches.plot_search(record, figure.subplots())
     figure.suptitle(run_name(record), fontsize="small", x=0.01, ha="left", parse_math=False)
+
+
+def warm_up() -> None:
+    """Load the fonts and the renderer, for which the first frame would have to wait."""
+    to_png(Panel("", 1.0, lambda figure: figure.subplots().set_title("0")), dpi=10)
 
 
 def run_name(record: RunRecord) -> str:

@@ -3,6 +3,7 @@ import io
 import os
 import subprocess
 import sys
+import threading
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -119,7 +120,7 @@ def test_an_error_in_a_view_ends_neither_the_run_nor_the_next_view(RE, monkeypat
     assert figure.axes
 
 
-def test_drawing_gets_an_eighth_of_the_time(monkeypatch):
+def test_drawing_gets_a_tenth_of_the_time(monkeypatch):
     clock, frames, hooks = SimpleNamespace(now=100.0), [], []
 
     def find_screen(tick, flush):
@@ -139,7 +140,34 @@ def test_drawing_gets_an_eighth_of_the_time(monkeypatch):
         clock.now += 0.1
         hooks[0]()
     assert frames[0] >= 102
-    assert 0.1 < 0.25 * len(frames) / (clock.now - 100) < 0.135
+    assert 0.08 < 0.25 * len(frames) / (clock.now - 100) < 0.11
+
+
+@pytest.mark.parametrize(("gap", "held"), [(0.005, True), (0.1, False)])
+def test_only_a_plan_that_never_waits_stands_back_for_a_frame(monkeypatch, gap, held):
+    clock, screen = SimpleNamespace(now=100.0), SimpleNamespace(wake=int, is_open=bool)
+    screen.figure = screen.show = str
+    drawing, finish, order = threading.Event(), threading.Event(), []
+
+    def draw(*_):
+        drawing.set()
+        finish.wait(0.2 if held else 60)
+        order.append("frame")
+
+    monkeypatch.setattr(live, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(live, "_LONGEST_TURN", 60)
+    monkeypatch.setattr(live, "find_screen", lambda *_: screen)
+    monkeypatch.setattr(sheets, "draw_live", draw)
+    views, docs = LiveViews(), documents("hold")
+    play(docs[:40], views)
+    (frame := threading.Thread(target=views.flush)).start()
+    assert drawing.wait(60)
+    clock.now += gap
+    views(*docs[40])
+    order.append("plan")
+    finish.set()
+    frame.join()
+    assert order == (["frame", "plan"] if held else ["plan", "frame"])
 
 
 @on_linux
