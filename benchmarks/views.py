@@ -1,70 +1,107 @@
 """How much the live views slow a plan. The target is under 20 %.
 
-Each plan runs on the simulated bench in turn without and with `LiveViews`, in one process; the
-table gives the ratio of `RE(plan)`'s time per reading, and the frames drawn during one plan. The
+Each plan runs on the simulated bench in pairs, without and with `LiveViews`, in one process. The
+table gives the ratio of `RE(plan)`'s time per reading: the median of the pairs, and their range.
+A shared machine changes speed within a pair, so it also gives the ratio that the views' own time
+accounts for: the plan's time over what is left without the frames and the callback. The
 simulator never waits, so this is the worst case: on hardware, drawing fills time spent waiting.
 The Qt windows are real but offscreen. The notebook is a real kernel, reached over local sockets.
 """
 
 import argparse
-import json
 import os
+import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
-from unittest.mock import patch
+from typing import Any, NamedTuple
 
 from benchmarks.drive import table
 
 _ROOT = Path(__file__).resolve().parents[1]
+_PAIRS = 5
 
 
-def measure(quick: bool, sizes: Sequence[int]) -> list[list[object]]:
-    """The rows for whatever screen this process has."""
+def measure(screen: str, quick: bool, sizes: Sequence[int]) -> None:
+    """Print the rows for whatever screen this process has."""
     from bluesky import RunEngine
-    from IPython.core.getipython import get_ipython
 
     from gm_bluesky import plans
     from gm_bluesky.app.bench import load_bench
-    from gm_bluesky.views import sheets
-    from gm_bluesky.views.live import LiveViews
 
-    views, engine = LiveViews(), RunEngine({}, call_returns_result=True)
-    rows: list[list[object]] = []
+    views, engine = _timed_views(), RunEngine({}, call_returns_result=True)
     for ports in sizes[: 1 if quick else None]:
         with load_bench(ports=ports) as bench:
             d, m = [bench.detectors], [bench.mirrors]
-            book = engine(plans.learn_codebook(d, m, volts_per_turn=15, seed=0)).plan_result
+            learn = partial(plans.learn_codebook, d, m, volts_per_turn=15, seed=0)
+            book = engine(learn()).plan_result
             effort = {"starts": 6 if ports == 4 else 1, "agree": 0, "seed": 0}
-            cases: dict[str, tuple[Any, ...]] = {
-                "hold": (plans.hold_codeword, (d, m, book, 1), {"num": 1500}),
-                "sweep": (plans.phase_sweep, (d, [bench.mirrors.m1], 0, 75, 700), {}),
-                "search": (plans.gbnm_search, (d, m, 1), effort),
-                "calibration": (plans.learn_codebook, (d, m), {"volts_per_turn": 15, "seed": 0}),
+            cases = {
+                "hold": partial(plans.hold_codeword, d, m, book, 1, num=1000),
+                "sweep": partial(plans.phase_sweep, d, [bench.mirrors.m1], 0, 75, 700),
+                "search": partial(plans.gbnm_search, d, m, 1, **effort),
+                "calibration": learn,
             }
-            for name, (plan, args, options) in list(cases.items())[: 1 if quick else None]:
-                repeats, seconds, frames, readings = 1 if quick else 2, [0.0, 0.0], 0, [0, 0]
-                for watched in [0, 1] * repeats:
-                    stops: list[Any] = []
-                    subs = {"all": [views] * watched, "stop": lambda _, d, s=stops: s.append(d)}
-                    with patch.object(sheets, "draw_live", wraps=sheets.draw_live) as drawn:
-                        began = time.perf_counter()
-                        engine(plan(*args, **options), subs)
-                        seconds[watched] += time.perf_counter() - began
-                    frames += drawn.call_count
-                    readings[watched] += stops[0]["num_events"]["primary"]
-                    views.flush()  # the last frame comes after the plan, as at a prompt
-                    if shell := get_ipython():
-                        shell.events.trigger("post_execute")
-                    time.sleep(0.2)
-                ratio = (seconds[1] / readings[1]) / (seconds[0] / readings[0])
-                took = f"{seconds[0] / repeats:.1f}"
-                rows.append([name, ports, took, f"{frames / repeats:.1f}", f"{ratio:.2f}"])
-    return rows
+            for name, plan in list(cases.items())[: 1 if quick else None]:
+                alone, ratios, own, frames = [], [], [], []
+                for pair in range(1 if quick else _PAIRS):
+                    order = (None, views) if pair % 2 else (views, None)
+                    runs = {bool(each): _run(engine, plan(), each) for each in order}
+                    alone.append(runs[False].seconds)
+                    ratios.append(runs[True].per_reading / runs[False].per_reading)
+                    own.append(runs[True].seconds / (runs[True].seconds - runs[True].viewing))
+                    frames.append(runs[True].frames)
+                spread = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+                row = [screen, name, ports, f"{statistics.median(alone):.1f}"]
+                row += [statistics.median(frames), spread, f"{statistics.mean(own):.2f}"]
+                print(table(row, []).splitlines()[0], flush=True)
+
+
+class _Timing(NamedTuple):
+    seconds: float
+    per_reading: float
+    viewing: float  # processor seconds in frames and in the callback
+    frames: int
+
+
+def _timed_views() -> Any:
+    from gm_bluesky.views.live import LiveViews
+
+    class Timed(LiveViews):
+        spent, frames = 0.0, 0
+
+        def __call__(self, *args: Any) -> None:
+            began = time.thread_time()
+            super().__call__(*args)
+            self.spent += time.thread_time() - began
+
+        def _draw(self, *args: Any) -> None:
+            began = time.thread_time()
+            super()._draw(*args)
+            self.spent, self.frames = self.spent + time.thread_time() - began, self.frames + 1
+
+    return Timed()
+
+
+def _run(engine: Any, plan: Any, views: Any) -> _Timing:
+    from IPython.core.getipython import get_ipython
+
+    stops: list[Any] = []
+    subs = {"all": [views] if views else [], "stop": lambda _, stop: stops.append(stop)}
+    began = time.perf_counter()
+    engine(plan, subs)
+    seconds = time.perf_counter() - began
+    spent, frames = (views.spent, views.frames) if views else (0.0, 0)
+    if views:
+        views.flush()  # the last frame comes after the plan, as at a prompt
+        if shell := get_ipython():
+            shell.events.trigger("post_execute")
+        views.spent, views.frames = 0.0, 0
+    time.sleep(0.2)
+    return _Timing(seconds, seconds / stops[0]["num_events"]["primary"], spent, frames)
 
 
 def _in_qt(code: str, env: dict[str, str]) -> None:
@@ -77,12 +114,17 @@ def _in_notebook(code: str, env: dict[str, str]) -> None:
 
     manager, client = start_new_kernel(env=env, cwd=str(_ROOT), stderr=subprocess.DEVNULL)
     try:
-        reply = client.execute_interactive(code, output_hook=lambda _: None)["content"]
+        reply = client.execute_interactive(code, output_hook=_print_text)["content"]
         if reply["status"] != "ok":
             raise RuntimeError("\n".join(reply["traceback"]))
     finally:
         client.stop_channels()
         manager.shutdown_kernel(now=True)
+
+
+def _print_text(message: Any) -> None:
+    if message["msg_type"] == "stream":
+        print(message["content"]["text"], end="", flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -91,19 +133,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--ports", type=int, nargs="+", default=[4, 64], help="default: 4 64")
     args = parser.parse_args(argv)
     env = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
-    header = ["screen", "plan", "ports", "seconds alone", "frames", "time per reading, ratio"]
+    header = ["screen", "plan", "ports", "seconds alone", "frames", "ratio", "from own time"]
     print(table(header, []), flush=True)
     for screen, run in (("Qt", _in_qt), ("Jupyter", _in_notebook)):
-        with TemporaryDirectory() as folder:
-            file = Path(folder, "rows.json")
-            run(
-                "import json, pathlib; from benchmarks.views import measure\n"
-                f"rows = measure({args.quick}, {args.ports})\n"
-                f"pathlib.Path({str(file)!r}).write_text(json.dumps(rows))",
-                env,
-            )
-            for row in json.loads(file.read_text()):
-                print("| " + " | ".join(map(str, [screen, *row])) + " |", flush=True)
+        call = f"measure({screen!r}, {args.quick}, {args.ports})"
+        run(f"from benchmarks.views import measure; {call}", env)
 
 
 if __name__ == "__main__":

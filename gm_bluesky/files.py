@@ -35,9 +35,7 @@ def read_bytes(path: FilePath, largest: int = _LARGEST_BYTES) -> bytes:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     if too_large or len(content) > largest:
-        raise InputError(
-            f"{path} is over the limit of {largest // 10**6} MB. Is it the right file?"
-        )
+        raise InputError(f"{path} is over {largest // 10**6} MB, the limit. Is it the right file?")
     return content
 
 

@@ -4,29 +4,20 @@ Each page runs in an empty folder with a catalog of its own: its Python blocks i
 and the `gm-bluesky` lines of its `sh` blocks, in the order they appear.
 """
 
-import os
+import logging
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
+
+from gm_bluesky.app.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-# Commands run in the page's own process, which saves importing the stack for each.
-RUNNER = """
-import shlex, sys
-from gm_bluesky.app.cli import main
-namespace = {"__name__": "__main__"}
-for language, text in EXAMPLES:
-    print(">>>", text, flush=True)
-    if language == "python":
-        exec(compile(text, "example", "exec"), namespace)
-    elif status := main(shlex.split(text, comments=True)[1:]):
-        sys.exit(f"exit status {status}: {text}")
-"""
 
 
 def examples(page):
@@ -38,20 +29,37 @@ def examples(page):
     return found
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path):
-    folders = {
-        f"XDG_{kind}_HOME": str(tmp_path / f".{kind}") for kind in ("DATA", "CONFIG", "STATE")
-    }
-    done = subprocess.run(
-        [sys.executable, "-c", f"EXAMPLES = {examples(page)!r}\n{RUNNER}"],
-        cwd=tmp_path,
-        env=os.environ | folders,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
-    assert "Traceback" not in done.stderr and "Warning" not in done.stderr, done.stderr
+@pytest.fixture
+def newcomer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for kind in ("DATA", "CONFIG", "STATE"):
+        monkeypatch.setenv(f"XDG_{kind}_HOME", str(tmp_path / f".{kind}"))
+    yield
+    plt.close("all")
+
+
+def test_the_readme_s_commands_run_in_fresh_processes(newcomer):
+    for _, text in examples(PAGES[0]):
+        command = [sys.executable, "-m", "gm_bluesky", *shlex.split(text, comments=True)[1:]]
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert "Traceback" not in done.stderr and "Warning" not in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES[1:] if examples(page)], ids=lambda p: p.name
+)
+def test_examples_run_without_a_warning(page, newcomer, caplog, recwarn):
+    """In this process, which saves importing the stack for each page."""
+    namespace = {"__name__": "__main__"}
+    for language, text in examples(page):
+        if language == "python":
+            exec(compile(text, "example", "exec"), namespace)
+        else:
+            assert main(shlex.split(text, comments=True)[1:]) == 0, text
+    hidden = DeprecationWarning | PendingDeprecationWarning | ResourceWarning  # as Python does
+    assert [str(w) for w in recwarn if not isinstance(w.message, hidden)] == []
+    assert [r.getMessage() for r in caplog.records if r.levelno >= logging.WARNING] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -18,6 +18,8 @@ from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import SimBench
 from gm_bluesky.sim.devices import SimMirrors, SimPhotodiodes, SimShutters
 
+__all__ = ["twin_bench"]
+
 _LARGEST_RECORDED_MATRIX = 32 * 32
 
 

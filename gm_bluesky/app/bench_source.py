@@ -32,6 +32,8 @@ def blaming(source: Location) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if Path(str(source)).suffix and str(source) in str(error):  # it names the file already
+            raise
         raise InputError(f"{source}: {error}") from error.__cause__
 
 

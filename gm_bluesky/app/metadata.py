@@ -22,9 +22,21 @@ def check_metadata(md: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in md.items():
         if key in _RESERVED:
             raise InputError(f"Each run sets the metadata {key!r} itself. Choose another key.")
-        if not key or "." in key or "/" in key:
-            raise InputError(f"A metadata key cannot be empty or hold '.' or '/', as {key!r} does.")
+        _check_key(key)
         if key in _TEXT and not isinstance(value, Mapping if key == "sample" else str):
             value = str(value)
         checked[key] = value
     return checked
+
+
+def validate_start(md: Mapping[str, Any]) -> None:
+    """A RunEngine's `md_validator`: refuses what the start document's schema would, in a line."""
+    for key, value in md.items():
+        _check_key(key)
+        if key in _TEXT and not isinstance(value, (Mapping, str) if key == "sample" else str):
+            raise InputError(f"The metadata {key!r} must be text. Write {key}={str(value)!r}.")
+
+
+def _check_key(key: str) -> None:
+    if not key or "." in key or "/" in key:
+        raise InputError(f"A metadata key cannot be empty or hold '.' or '/', as {key!r} does.")

@@ -5,6 +5,8 @@ import multiprocessing.util
 import os
 import sys
 from dataclasses import is_dataclass
+from functools import partial
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -70,7 +72,9 @@ def equip_ipython(shell: Any, session: Session) -> None:
     """Give an IPython session readable results and errors, tables for stock plans, and a banner."""
     show_at_the_prompt(shell)
     session.RE.subscribe(RunRouter([_stock_table]))
-    shell.display_formatter.formatters["text/plain"].for_type(RunEngineResult, _show_result)
+    formatter = shell.display_formatter.formatters["text/plain"]
+    formatter.for_type(RunEngineResult, _show_result)
+    formatter.for_type(GeneratorType, partial(_show_generator, set(vars(session.plans))))
     shell.set_custom_exc((GreenMachineError, RunEngineInterrupted, FailedStatus), _show_error)
     low, high = session.mirrors.m1.limits
     banner = _BANNER.format(
@@ -98,6 +102,11 @@ def _show_error(_shell: Any, kind: type, error: Exception, traceback: Any, **_: 
     sys.last_type, sys.last_value, sys.last_traceback = kind, error, traceback
     cause = (error.__cause__ or error) if isinstance(error, FailedStatus) else error
     print(f"{type(cause).__name__}: {cause}", file=sys.stderr)
+
+
+def _show_generator(plans: set[str], generator: Any, printer: Any, _cycle: bool) -> None:
+    hint = f"  Nothing has run yet: write RE({generator.__name__}(...))."
+    printer.text(repr(generator) + hint * (generator.__name__ in plans))
 
 
 def _show_result(result: RunEngineResult, printer: Any, _cycle: bool) -> None:

@@ -15,7 +15,7 @@ from bluesky import RunEngine
 from gm_bluesky.app.bench import Bench, load_bench
 from gm_bluesky.app.light_guard import LightGuard
 from gm_bluesky.app.lock import BenchLock
-from gm_bluesky.app.metadata import check_metadata
+from gm_bluesky.app.metadata import check_metadata, validate_start
 from gm_bluesky.app.session_plans import bind_plans
 from gm_bluesky.catalog import CatalogError, Recorder
 from gm_bluesky.catalog.listing import open_listing
@@ -57,6 +57,7 @@ class Session:
         self._recorder = recorder
         self.RE = RunEngine(
             {**md, "bench": bench.name, "bench_description": bench.description},
+            md_validator=validate_start,
             scan_id_source=recorder.next_scan_id,
             # The worker would pickle each result for the manager, which has no use for it.
             call_returns_result=not queued,

@@ -4,7 +4,6 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
-from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
@@ -12,11 +11,16 @@ from bluesky.utils import MsgGenerator
 
 from gm_bluesky import plans
 from gm_bluesky.app.bench import Bench
-from gm_bluesky.catalog import find_run, latest_codebook, load_codebook, stored_codebook
+from gm_bluesky.catalog.codebooks import named_codebook
 from gm_bluesky.devices.bank import Bank, Member
 from gm_bluesky.errors import InputError
+from gm_bluesky.wording import suggest
 
 Plan = Callable[..., MsgGenerator[Any]]
+
+
+class _CallError(InputError, TypeError):
+    """The arguments do not fit the plan's signature."""
 
 
 def bind_plans(bench: Bench, catalog: Callable[[], Any]) -> dict[str, Plan]:
@@ -29,7 +33,12 @@ def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
 
     @functools.wraps(plan)
     def bound(*args: Any, **kwargs: Any) -> MsgGenerator[Any]:
-        given = signature.bind(*args, **kwargs).arguments
+        try:
+            given = signature.bind(*args, **kwargs).arguments
+        except TypeError as error:
+            unknown = next((name for name in kwargs if name not in signature.parameters), "")
+            fix = suggest(unknown, signature.parameters) or f"See help({plan.__name__})."
+            raise _CallError(f"{plan.__name__}: {error}. {fix}") from None
         for name in ("codebook", "previous"):
             if name in given:
                 given[name] = _codebook(given[name], bench, catalog)
@@ -47,11 +56,7 @@ def _codebook(name: Any, bench: Bench, catalog: Callable[[], Any]) -> Any:
     """Look up "latest", a file or a run's name. Anything else is for the plan to judge."""
     if isinstance(name, bool) or not isinstance(name, str | int | os.PathLike):
         return name
-    if name == "latest":
-        return latest_codebook(catalog(), bench.name)
-    if not isinstance(name, int) and Path(name).suffix:
-        return load_codebook(name)
-    return stored_codebook(find_run(catalog(), str(name)))
+    return named_codebook(name, catalog, bench.name)
 
 
 def _generator(path: str) -> type:

@@ -1,14 +1,19 @@
 """The codebooks in a catalog: the latest, their history, and the drift between two."""
 
+import os
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gm_bluesky.catalog.files.results import load_codebook
 from gm_bluesky.catalog.listing import fastest_listing
 from gm_bluesky.catalog.playback import record_of
-from gm_bluesky.catalog.query import search_runs
+from gm_bluesky.catalog.query import find_run, search_runs
 from gm_bluesky.errors import InputError
+from gm_bluesky.files import FilePath
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.types import Floats, wrap
 
@@ -41,6 +46,23 @@ def latest_codebook(catalog: Any, bench: str | None = None, **filters: Any) -> C
             f"The catalog has no verified codebook{which}. Learn one with: gm-bluesky calibrate"
         )
     return stored_codebook(listing[rows[0]["uid"]])
+
+
+def named_codebook(
+    name: FilePath | int | None, catalog: Callable[[], Any], bench: str | None = None
+) -> Codebook:
+    """Return the codebook of a file or a run, or the "latest" good one of `bench`.
+
+    With no name it is the bench's newest, good or not. `catalog` opens one, if that is needed.
+    """
+    if isinstance(name, str | os.PathLike) and Path(name).suffix:
+        return load_codebook(name)
+    listing = catalog()
+    if name is None and (rows := search_runs(listing, bench=bench, has_codebook=True, limit=1)):
+        return stored_codebook(listing[rows[0]["uid"]])
+    if name in (None, "latest"):
+        return latest_codebook(listing, bench)
+    return stored_codebook(find_run(listing, str(name)))
 
 
 def codebook_drift(old: Codebook, new: Codebook, volts_per_turn: float | None = None) -> Floats:

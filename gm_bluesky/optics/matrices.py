@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.types import TURN, Complexes, Floats
 
+__all__ = ["butler_matrix", "codebook_matrix", "coupler_matrix", "hadamard_matrix"]
+
 
 def count_stages(ports: int) -> int:
     """The number of coupler stages in a Green Machine with this many ports."""

@@ -113,4 +113,4 @@ def _steps(record: RunRecord, port: int | None) -> list[_Step]:
 
 
 def _named(noun: str, chosen: Bools) -> str:
-    return numbered(noun, chosen) if 0 < chosen.sum() <= 2 else counted(chosen.sum(), noun)
+    return numbered(noun, chosen) if 0 < chosen.sum() <= 2 else counted(int(chosen.sum()), noun)

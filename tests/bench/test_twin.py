@@ -52,9 +52,9 @@ def test_a_twin_follows_a_path_with_the_benchs_hysteresis():
     ("content", "words"),
     [
         ('{"format": 1, "shares": [1], "model": null}', "has no model"),
-        ('{"format": 99}', "upgrade"),
+        ('{"format": 99}', "Upgrade"),
         ("[1, 2]", "not a gm-bluesky model"),
-        ("{", "cannot read"),
+        ("{", "not valid JSON"),
     ],
 )
 def test_a_file_without_a_usable_model_is_refused(tmp_path, content, words):

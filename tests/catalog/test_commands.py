@@ -109,7 +109,9 @@ def test_drift_and_history_show_the_bump(gm, lab, cat):
     drift = np.array(gm("drift", 1, 3, "--json")["drift"])
     np.testing.assert_allclose(drift.mean(axis=0), -BUMP, atol=0.15)
     assert "rad at mirror 1" in gm("drift", 1, 3)
-    assert "no codebook" in gm("drift", 1, status=1)
+    assert "no codebook" in gm("drift", 1, "last", status=1)
+    assert gm("drift", 1, "latest", "--json")["new"] == lab.bumped.uid
+    assert gm("drift", 1, "--json")["new"] == cat[4].start["uid"]
 
     history = codebook_history(cat, "standard")
     assert history["scan_id"].tolist() == np.repeat([1, 2, 3, 4], 4).tolist()
@@ -194,6 +196,9 @@ def test_exporting_codebooks_and_what_cannot_be_exported(gm, lab, tmp_path):
     gm("export", 1, "-o", "book.csv", "--codebook")
     assert load_codebook("book.json").to_dict() == lab.first.to_dict()
     np.testing.assert_array_equal(load_codebook("book.csv").volts, lab.first.volts)
+    assert gm("export", "latest", "-o", "book.json", "--json")["uid"] == lab.bumped.uid
+    gm("export", "-o", "book.json")  # of the newest run that has one
+    assert not load_codebook("book.json").ok
     assert "no codebook" in gm("export", 5, "-o", "a.json", status=1)
     assert "streams are" in gm("export", 1, "-o", "a.csv", "--stream", "dark", status=1)
     assert "Cannot tell" in gm("export", 1, "-o", "a.xlsx", status=1)

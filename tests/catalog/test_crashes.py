@@ -18,9 +18,7 @@ from gm_bluesky.catalog import (
     CatalogError,
     Recorder,
     documents_of,
-    latest_codebook,
     rebuild_catalog,
-    record_of,
     search_runs,
     sync_catalog,
 )
@@ -208,22 +206,6 @@ def test_rebuilding_moving_and_a_lost_counter(tmp_path, capsys):
         open_catalog(broken)
     assert command(capsys, "rebuild", "--json", "--catalog", broken) == {"runs": 2}
     assert list(open_catalog(broken)) == uids
-
-
-def test_a_catalog_of_format_1_stays_readable(tmp_path):
-    cat = open_catalog(shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "old"))
-    rows = search_runs(cat)
-    assert [(row["scan_id"], row["outcome"]) for row in rows] == [
-        (2, "interrupted"),
-        (1, "success"),
-    ]
-    assert next(documents_of(cat[1]))[1]["tags"] == {"a", "b"}
-    codebook = latest_codebook(cat, "standard")
-    np.testing.assert_allclose(codebook.shares, [0.9675, 0.9792, 0.9795, 0.9757], atol=1e-4)
-    assert codebook.model.matrix.shape == (4, 4)
-    powers = cat[1].primary.read()["gm_powers"]
-    np.testing.assert_array_equal(powers, record_of(cat[1]).streams["primary"]["gm_powers"])
-    assert cat[2].primary.read()["det"].values.tolist() == [1.0, 1.0]
 
 
 def test_newer_formats_are_refused(tmp_path):

@@ -8,6 +8,7 @@ import bluesky.plans as bp
 import bluesky.preprocessors as bpp
 import event_model
 import numpy as np
+import psutil
 import pytest
 from databroker.queries import Key, TimeRange
 from ophyd.sim import MockFlyer, SynSignalWithRegistry, det, motor
@@ -17,8 +18,9 @@ from tiled.config import Authentication
 from tiled.server.app import build_app
 
 from gm_bluesky import InputError, open_catalog
-from gm_bluesky.catalog import documents_of, register_catalog, replay, upload
-from tests.catalog.helpers import assert_identical, make_run, python, record
+from gm_bluesky.catalog import Recorder, documents_of, feeder, register_catalog, replay, upload
+from gm_bluesky.catalog.store import Store
+from tests.catalog.helpers import assert_identical, make_run, python, record, wait_for
 
 
 @pytest.fixture
@@ -217,3 +219,25 @@ print(databroker.Broker.named("lab")[-1].start["sample"], "gm_bluesky" in sys.mo
 def test_unusable_locations(name, message):
     with pytest.raises(InputError, match=message):
         open_catalog(name)
+
+
+def test_one_process_feeds_run_after_run_and_is_replaced_if_it_dies(tmp_path, monkeypatch):
+    monkeypatch.setattr(feeder, "_DELAY_SECONDS", 0.05)
+    store = Store.at(tmp_path)
+
+    def feeders():
+        children = [p for p in psutil.Process().children() if p.status() != psutil.STATUS_ZOMBIE]
+        return [p for p in children if str(store) in p.cmdline()]
+
+    def fed():
+        record(recorder, make_run([{"x": [1, 2]}]))
+        wait_for(lambda: not store.pending())
+        return feeders()
+
+    with Recorder(tmp_path) as recorder:
+        (first,) = fed()
+        assert fed() == [first]
+        first.kill()
+        (second,) = fed()
+        assert second != first
+    assert feeders() == []

@@ -5,9 +5,8 @@ import csv
 import numpy as np
 import pytest
 
-from gm_bluesky import Codebook, InputError
+from gm_bluesky import Codebook, InputError, files
 from gm_bluesky.catalog import load_codebook, read_measurements, save_codebook
-from gm_bluesky.catalog.files import disk
 from gm_bluesky.catalog.files.sheet import unguarded, write_csv
 
 PLAIN = "V1,V2,P1,P2\n1.5,-2.25,1234.5,0.001\n3,4,5,6\n"
@@ -98,7 +97,7 @@ def test_a_doubtful_mark_is_settled_by_the_option(tmp_path):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(disk.LARGEST_BYTES + 1)
+        file.truncate(files._LARGEST_BYTES + 1)
     with pytest.raises(InputError, match="100 MB"):
         read_measurements(tmp_path / "huge.csv")
 
@@ -143,10 +142,10 @@ def test_a_codebook_that_a_spreadsheet_sorted_and_saved(tmp_path, codebook):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.json", '{"format": 2}', "upgrade"),
+        ("a.json", '{"format": 2}', "Upgrade"),
         ("a.json", '{"format": 1, "vol', "not valid JSON"),
         ("a.json", "[]", "not a gm-bluesky codebook"),
-        ("a.csv", "port,share,volts_1,format\n1,0.5,3,2\n", "upgrade"),
+        ("a.csv", "port,share,volts_1,format\n1,0.5,3,2\n", "Upgrade"),
         ("a.csv", "port,share,volts_1\n1,0.5,3\n3,0.5,3\n", "ports 1 to 2"),
         ("a.csv", "port,share,volts_1,volts_3\n1,0.5,3,4\n", "lacks the column volts_2"),
         ("a.csv", PLAIN, "not a codebook"),

@@ -81,3 +81,12 @@ def test_stop_ends_what_a_killed_supervisor_left(queue):
     wait_for(lambda: "supervisor died" in queue.status().get("error", ""))
     queue.do("stop")
     assert len(family) >= 5 and not any(map(is_alive, family))
+
+
+def test_items_cleared_while_the_queue_is_down_do_not_come_back(queue):
+    busy(queue)
+    assert "1 item kept" in queue.do("stop").out
+    assert "Removed 1 item" in queue.do("clear").out
+    assert queue.statuses() == ["aborted"]
+    queue.start("--ports", 2)
+    assert queue.statuses() == ["aborted"] and queue.status()["state"] == "idle"

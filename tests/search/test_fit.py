@@ -138,7 +138,7 @@ def test_a_model_survives_json_and_a_newer_one_is_refused():
     assert np.array_equal(
         TransferModel.from_dict(data).predict(volts[4:]), model.predict(volts[4:])
     )
-    with pytest.raises(InputError, match="upgrade"):
+    with pytest.raises(InputError, match="Upgrade"):
         TransferModel.from_dict(data | {"format": 2})
     with pytest.raises(InputError, match="damaged"):
         TransferModel.from_dict(data | {"floor": [1.0, 2.0]})

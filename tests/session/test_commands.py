@@ -1,12 +1,18 @@
 import os
 import signal
+import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from bluesky import plan_stubs as bps
+from tiled.profiles import load_profiles
 
 from gm_bluesky import open_catalog, start_session
+from gm_bluesky.app.cli import main
 from gm_bluesky.app.running import run_plan
+from gm_bluesky.catalog import register_catalog
+from gm_bluesky.catalog.store import Store
 from tests.session.command import call, journals, record, simulated_bench, spawn, wait_for
 
 
@@ -104,8 +110,25 @@ def test_ctrl_c_closes_the_run_with_its_readings(catalog, calibrated):
             out, err = process.communicate(timeout=120)
         finally:
             process.kill()
-    assert (process.returncode, out) == (130, "")
+    assert process.returncode == 130 and "Mean share 9" in out
     assert journal.stem in err and "Traceback" not in err and "traces" not in err
     stored = record(catalog, journal.stem)
     assert stored.stop["exit_status"] == "abort"
     assert np.mean(stored.readings["gm_shares"][:, 0]) > 0.9
+
+
+@pytest.mark.parametrize("registered", [False, True])
+def test_a_terminal_waits_for_tiled_only_if_plain_databroker_may_read_it(
+    tmp_path, monkeypatch, registered
+):
+    monkeypatch.setattr("tiled.profiles.paths", [tmp_path / "profiles"])
+    load_profiles.cache_clear()
+    store = Store.at(tmp_path / "catalog")
+    register_catalog("lab", store.folder if registered else tmp_path / "another")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with store.lock("feeding") if not registered else nullcontext():  # holds the other process up
+        assert main(["calibrate", "--catalog", str(store)]) == 0
+        assert len(store.pending()) == (0 if registered else 1)
+        assert len(call("runs", "--catalog", store, "--json").json) == 1
+    wait_for(lambda: not store.pending())  # with nobody asking
+    load_profiles.cache_clear()

@@ -11,6 +11,9 @@ TYPED = """\
 RE(learn_codebook([detectors], [mirrors], seed=0))
 RE(count([detectors], 2))
 RE(gbnm_search([detectors], [mirrors], 7))
+RE(learn_codebook([detectors], [mirrors], volts_per_trun=15))
+RE(count([detectors]), sample=7)
+learn_codebook([detectors], [mirrors])
 print("plan:", cat[-2].metadata["start"]["plan_name"], "ports:", detectors.size)
 exit
 """
@@ -35,6 +38,8 @@ def test_ipython_has_the_session(way, tmp_path):
     said = done.stdout + done.stderr
     assert done.returncode == 0 and "Traceback" not in said, said
     for text in ("Things to try", "Codebook (4 ports", "detectors_pd4", "plan: learn_codebook"):
+        assert text in said
+    for text in ("Did you mean 'volts_per_turn'?", "sample='7'", "write RE(learn_codebook(...))"):
         assert text in said
     assert "There is no port 7" in said and "RunEngineResult" not in said
     assert len(list(tmp_path.glob("catalog/journal/*.jsonl"))) == 2

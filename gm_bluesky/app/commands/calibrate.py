@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--previous",
-        metavar="RUN",
+        metavar="CODEBOOK",
         help="start from an earlier codebook: `latest`, a run or a codebook file",
     )
     parser.add_argument(

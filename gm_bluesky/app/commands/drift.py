@@ -1,17 +1,20 @@
 """``gm-bluesky drift``: compare the codebooks of two runs."""
 
 import argparse
-from pathlib import Path
-from typing import Any
+from contextlib import suppress
+from functools import partial
 
 from gm_bluesky.app import stored
 from gm_bluesky.app.options import add_catalog, add_json, print_json
+from gm_bluesky.errors import InputError
 from gm_bluesky.wording import percent
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("old", metavar="OLD", help=f"a codebook file, {stored.RUN_HELP}")
-    parser.add_argument("new", nargs="?", default="last", metavar="NEW", help="default: last")
+    parser.add_argument("old", metavar="OLD", help=f"a codebook file, 'latest', {stored.RUN_HELP}")
+    parser.add_argument(
+        "new", nargs="?", metavar="NEW", help="default: the bench's newest codebook"
+    )
     parser.add_argument(
         "--volts-per-turn", type=float, metavar="V", help="for codebooks that do not know it"
     )
@@ -22,9 +25,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from gm_bluesky.catalog import codebook_drift
+    from gm_bluesky.catalog import codebook_drift, find_run
+    from gm_bluesky.catalog.codebooks import named_codebook
 
-    old, new = (_codebook(name, args.catalog) for name in (args.old, args.new))
+    catalog = partial(stored.open_existing, args.catalog)
+    old, bench = named_codebook(args.old, catalog), None
+    if args.new in (None, "latest") and old.uid:
+        with suppress(InputError):  # a file may come from another catalog
+            bench = find_run(catalog(), old.uid).metadata["start"].get("bench")
+    new = named_codebook(args.new, catalog, bench)
     drift = codebook_drift(old, new, args.volts_per_turn)
     rms = np.sqrt(np.mean(drift**2, axis=1))
     if args.json:
@@ -36,13 +45,7 @@ def run(args: argparse.Namespace) -> int:
         pair = (percent(book.shares[port]) for book in (old, new))
         largest = f"{drift[port, mirror]:+.3f} rad at mirror {mirror + 1}"
         rows.append([port + 1, *pair, f"{rms[port]:.3f} rad", largest])
+    if old.uid and new.uid:
+        stored.note(stored.printable(f"From run {old.uid[:8]} to run {new.uid[:8]}:"))
     stored.print_table(rows)
     return 0
-
-
-def _codebook(name: str, location: str | None) -> Any:
-    from gm_bluesky.catalog import find_run, load_codebook, stored_codebook
-
-    if Path(name).suffix:
-        return load_codebook(name)
-    return stored_codebook(find_run(stored.open_existing(location), name))

@@ -14,7 +14,12 @@ _KINDS = (
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    stored.add_run(parser)
+    parser.add_argument(
+        "run",
+        nargs="?",
+        metavar="RUN",
+        help=f"{stored.RUN_HELP} (default: the last run, or the last that has a codebook)",
+    )
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help=_KINDS)
     what = parser.add_mutually_exclusive_group()
     what.add_argument("--codebook", action="store_true", help="put the codebook in the .csv file")
@@ -25,14 +30,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.catalog import find_run, open_catalog, stored_codebook
+    from gm_bluesky.catalog.codebooks import named_codebook
     from gm_bluesky.catalog.files import readings, results, runs
 
     name = args.output.lower()
     if not name.endswith((".json", *readings.SUFFIXES, *runs.SUFFIXES)):
         raise InputError(f"Cannot tell what to put in {args.output}: {_KINDS}.")
-    found = stored.open_run(args)
+    listing = stored.open_existing(args.catalog)
+    wants_codebook = args.codebook or (name.endswith(".json") and not args.stream)
+    if wants_codebook and args.run in (None, "latest"):
+        args.run = named_codebook(args.run, lambda: listing).uid
+    found = find_run(listing, "last" if args.run is None else args.run)
     uid = found.metadata["start"]["uid"]
-    if args.codebook or (name.endswith(".json") and not args.stream):
+    if wants_codebook:
         results.save_codebook(stored_codebook(found), args.output)
         content = "the codebook"
     elif name.endswith(runs.SUFFIXES) and not args.stream:

@@ -99,7 +99,7 @@ def _print(model: Any, result: dict[str, Any]) -> None:
     print(
         f"Fitted {result['ports']} ports x {result['mirrors']} mirrors from {result['readings']} "
         f"readings: residual {percent(model.residual)} of the mean power, "
-        f"hysteresis {percent(model.hysteresis)}."
+        f"hysteresis {percent(model.hysteresis)} over the volts that they span."
     )
     if not model.determined:
         return

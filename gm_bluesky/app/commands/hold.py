@@ -1,7 +1,9 @@
 """``gm-bluesky hold``: keep the light in one port against drift."""
 
 import argparse
+import json
 import sys
+from typing import Any
 
 from gm_bluesky.app import options
 
@@ -15,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--codebook",
         default="latest",
-        metavar="RUN",
+        metavar="CODEBOOK",
         help="a run or a codebook file (default: `latest`, the bench's newest good codebook)",
     )
     parser.add_argument(
@@ -38,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gm_bluesky.app.running import open_session, run_plan
+    from gm_bluesky.app.running import open_session
 
     default_period = 0.0 if args.num else _PERIOD
     with open_session(args) as session:
@@ -53,17 +55,32 @@ def run(args: argparse.Namespace) -> int:
             seed=args.seed,
             wait_for_light=args.wait_for_light,
         )
-        held, uid = run_plan(session, plan)
-        if args.json:
-            fields = ("ok", "reason", "readings", "mean_share", "share", "relocks", "unwinds")
-            summary = {name: getattr(held, name) for name in (*fields, "volts")}
-            options.print_json({"uid": uid, "port": args.port} | summary)
-        else:
-            print(
-                f"Held port {args.port} for {held.readings} readings: mean share "
-                f"{100 * held.mean_share:.1f} %, {100 * held.share:.1f} % at the end.\n"
-                f"Relocks: {held.relocks}. Steps back by a turn: {held.unwinds}.\nRun {uid}"
-            )
+        held = _run_and_tell(session, plan, args)
     if not held.ok:
         print(f"gm-bluesky: the hold is not ok. {held.reason}", file=sys.stderr)
     return 0 if held.ok else 1
+
+
+def _run_and_tell(session: Any, plan: Any, args: argparse.Namespace) -> Any:
+    """Ctrl-C is the usual end of a hold, so the result is printed then too."""
+    from gm_bluesky.app.running import run_plan
+    from gm_bluesky.search import HoldResult
+
+    runs: dict[str, str] = {}  # by the descriptor of their result
+    results: list[tuple[dict[str, Any], str]] = []
+
+    def keep(name: str, doc: Any) -> None:
+        if name == "descriptor" and doc["name"] == "result":
+            runs[doc["uid"]] = doc["run_start"]
+        elif name == "event" and doc["descriptor"] in runs:
+            results.append((json.loads(doc["data"]["details"]), runs[doc["descriptor"]]))
+
+    session.RE.subscribe(keep)
+    try:
+        return run_plan(session, plan)[0]
+    finally:
+        for held, uid in results:
+            if args.json:
+                options.print_json({"uid": uid, "port": args.port} | held)
+            else:
+                print(f"{HoldResult(**held)}\nRun {uid}")

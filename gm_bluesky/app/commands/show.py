@@ -40,6 +40,7 @@ def run(args: argparse.Namespace) -> int:
 def _print_summary(row: Any, streams: dict[str, int], settings: Any) -> None:
     from gm_bluesky.catalog.times import local_time
 
+    share = "mean share" if row["plan_name"] == "hold_codeword" else "worst share"
     lines = {
         "run": row["uid"],
         "scan id": row["scan_id"],
@@ -51,7 +52,7 @@ def _print_summary(row: Any, streams: dict[str, int], settings: Any) -> None:
         "duration": row["duration"] and f"{row['duration']:.1f} s",
         "outcome": row["outcome"] or "not finished",
         "reason": row["reason"],
-        "worst share": percent(row["worst_share"]) or None,
+        share: percent(row["worst_share"]) or None,
         "readings": row["readings"],
         "streams": ", ".join(f"{name} ({count})" for name, count in streams.items()),
     }

@@ -133,12 +133,9 @@ def skip(folder: QueueFolder, _: Args) -> None:
 
 
 def clear(folder: QueueFolder, args: Args) -> None:
-    client = service.connect(folder)
-    waiting = client("status")["items_in_queue"]
-    client("queue_clear")
-    if args.history:
-        client("history_clear")
-    print(f"Removed {counted(waiting, 'item')}" + (" and the history." if args.history else "."))
+    removed = service.clear(folder, history=args.history)
+    items = "the waiting items" if removed is None else counted(removed, "item")
+    print(f"Removed {items}{' and the history' * args.history}.")
 
 
 def env(folder: QueueFolder, args: Args) -> None:

@@ -49,6 +49,8 @@ class State(BaseModel):
     # The waiting items and the history at the last orderly stop; None after a crash.
     waiting: list[dict[str, Any]] | None = []
     history: list[dict[str, Any]] = []
+    # Requests that came while it was stopped, for the manager of the next start.
+    owed: list[str] = []
 
     @property
     def address(self) -> str:

@@ -113,6 +113,28 @@ def stop(folder: QueueFolder) -> bool:
     return bool(found)
 
 
+def clear(folder: QueueFolder, *, history: bool) -> int | None:
+    """Remove the waiting items, and return their number, which a crashed queue cannot tell."""
+    requests = ["queue_clear", "history_clear"][: 1 + history]
+    if not folder.path.exists():
+        connect(folder)  # says how to start it
+    with folder.lock("command"):
+        try:
+            client = connect(folder)
+        except NotRunningError:
+            state = folder.read_state()
+            removed = None if state.waiting is None else len(state.waiting)
+            state.owed = list(dict.fromkeys(state.owed + requests))
+            state.has_items, state.waiting = False, state.waiting and []
+            state.history = [] if history else state.history
+            folder.write_state(state)
+            return removed
+    removed = int(client("status")["items_in_queue"])
+    for request in requests:
+        client(request)
+    return removed
+
+
 def _launch(folder: QueueFolder, asked: Settings) -> None:
     stop(folder)  # whatever outlived a killed supervisor
     state = folder.read_state()

@@ -75,6 +75,8 @@ class Supervisor:
             if not self._served:
                 # What failed before this start is not retried, and what waits goes on waiting.
                 self._served = True
+                while state.owed:
+                    manager.client(state.owed.pop())
                 self._followed_up = _last_finished(manager).get("item_uid")
                 control.drop_returned(manager.client)
             state.settings, state.waiting, state.history = self._settings, None, []
