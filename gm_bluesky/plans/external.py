@@ -31,7 +31,8 @@ def optimize_port(
     """Light one port with a gest-api generator, such as one of Xopt's.
 
     The generator's variables are the mirrors' volts, in order, and its objective is the port's
-    share (negated, if it minimises). Suggestions beyond the limits are moved onto them. The three
+    share (negated, if it minimises). Suggestions beyond the limits are moved onto them. A generator
+    that cannot begin without data first gets one point more than there are mirrors. The three
     best points are measured again, and the mirrors end on the best.
 
     Parameters

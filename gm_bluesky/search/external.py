@@ -1,6 +1,7 @@
 """Let any gest-api generator, such as Xopt's, choose the readings for one port."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -32,7 +33,14 @@ def optimise(
     batch_number = 0
     while len(shares) < num:
         yield None
-        points = _suggest(generator)[: num - len(shares)]
+        try:
+            points = _suggest(generator)
+        except (RuntimeError, ValueError, LookupError):
+            if shares:
+                raise
+            # Xopt's Bayesian and sequential generators refuse to begin without data.
+            points = _first_points(rig, variables)
+        points = points[: num - len(shares)]
         if not points:
             break
         batch_number += 1
@@ -69,7 +77,18 @@ def _suggest(generator: PointGenerator) -> Sequence[Mapping[str, Any]]:
     try:
         return generator.suggest(1)
     except ValueError:
-        return generator.suggest(None)
+        with suppress(TypeError):  # it has no batch of its own, so the first error stands
+            return generator.suggest(None)
+        raise
+
+
+def _first_points(rig: Rig, variables: Sequence[str]) -> list[dict[str, float]]:
+    """One point more than there are mirrors, spread evenly for each, and the same every time."""
+    count = rig.mirrors + 1
+    strata = np.tile(np.arange(count)[:, None], rig.mirrors)
+    fractions = (np.random.default_rng(0).permuted(strata, axis=0) + 0.5) / count
+    rows = (rig.low + fractions * rig.span).tolist()
+    return [dict(zip(variables, row, strict=True)) for row in rows]
 
 
 def _volts(rig: Rig, point: Mapping[str, Any], variables: Sequence[str]) -> Floats:

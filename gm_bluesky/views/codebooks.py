@@ -111,7 +111,11 @@ def plot_crosstalk(codebook: Codebook | Run, ax: Axes | None = None) -> Axes:
         raise InputError("This codebook has no measured crosstalk; run check_codebook on it.")
     ax = frame(ax, "Crosstalk", "Detector", "Codeword")
     decibels = 10 * np.log10(np.maximum(crosstalk, 10 ** (_FLOOR_DB / 10)))
-    grid(ax, decibels, "Share of the light (dB)", text=".1f", vmin=_FLOOR_DB, vmax=0)
+    earlier = len(ax.texts)
+    grid(ax, decibels, "Share of the light (dB)", text="z.1f", vmin=_FLOOR_DB, vmax=0)
+    for cell, value in zip(ax.texts[earlier:], decibels.flat, strict=False):
+        if np.isclose(value, _FLOOR_DB):  # the scale ends there; the light may be less
+            cell.set_text(f"≤−{-_FLOOR_DB:.0f}")
     return ax
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from gm_bluesky.errors import InputError
 from gm_bluesky.views.drawing import Run, as_record
 from gm_bluesky.views.page import Level, Section, Table, Verdict, render
-from gm_bluesky.views.report import flatten, results_of, verdict_of
+from gm_bluesky.views.report import flatten, origin, results_of, verdict_of
 from gm_bluesky.views.sheets import Subject, drift_panel, panels, run_name
 from gm_bluesky.wording import counted, duration, moment, percent
 
@@ -39,7 +39,7 @@ def night_report(
         subject = Subject(record, loss_db=loss_db, dark_counts=dark_counts)
         verdict, results = verdict_of(record), list(results_of(subject))
         tables = [table for section in results for table in section.tables]
-        text = [f"{moment(record.start['time'])}. {verdict.headline}", *verdict.details]
+        text = [f"{origin(record)}. {verdict.headline}", *verdict.details]
         text += [line for section in results for line in section.text]
         sections.append(Section(run_name(record), text, tables, [*panels(subject).values()][:1]))
     for bench, books in history.groupby("bench", dropna=False):
@@ -50,10 +50,9 @@ def night_report(
     note = "Share is the worst port's for a codebook, and the mean for a hold."
     sections.append(Section("Runs", [note], [Table(header, [*map(_night_row, rows)])]))
     end = max(row["time"] + (row["duration"] or 0) for row in rows)
-    benches = ", ".join(dict.fromkeys(f"bench {row['bench']}" for row in rows if row["bench"]))
-    subtitle = ", ".join(
-        filter(None, [f"{moment(rows[0]['time'], False)} to {moment(end)}", benches])
-    )
+    subtitle = f"{moment(rows[0]['time'], False)} to {moment(end)}"
+    if benches := [*dict.fromkeys(str(row["bench"]) for row in rows if row["bench"])]:
+        subtitle += f", bench{'es' * (len(benches) > 1)} {', '.join(benches)}"
     return render(
         f"Summary of {counted(len(rows), 'run')}", subtitle, _night_verdict(rows), sections
     )

@@ -60,7 +60,7 @@ def paper_panels(runs: PaperRuns) -> dict[str, Panel]:
         for run, ax, title in zip(runs.maps, figure.subplots(1, 2), titles, strict=True):
             plot_error_space(run, ax).set_title(title, fontsize="medium")
 
-    caption = "The learned codebooks of four flawless devices. Each arrow is one mirror's phase."
+    caption = "The learned codebooks of four lossless devices. Each arrow is one mirror's phase."
     found = {
         "phasors": Panel(caption, 8.0, phasors),
         "systematic": panels(Subject(runs.systematic))["systematic"],

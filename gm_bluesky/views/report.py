@@ -34,8 +34,7 @@ def run_report(run: Run, *, loss_db: float = 0.0, dark_counts: float = 0.0) -> s
     if figures := list(panels(subject).values()):
         sections.append(Section("Figures", panels=figures))
     sections.append(_settings(record))
-    subtitle = ", ".join(filter(None, [moment(record.start["time"]), _bench(record.start)]))
-    return render(run_name(record), subtitle, verdict_of(record), sections)
+    return render(run_name(record), origin(record), verdict_of(record), sections)
 
 
 def verdict_of(record: RunRecord) -> Verdict:
@@ -152,10 +151,12 @@ def _settings(record: RunRecord) -> Section:
     return Section("Settings", tables=tables)
 
 
-def _bench(start: Mapping[str, Any]) -> str:
-    description = start.get("bench_description")
+def origin(record: RunRecord) -> str:
+    """When a run was taken, and on which bench."""
+    start, description = record.start, record.start.get("bench_description")
     simulated = isinstance(description, Mapping) and "simulator" in description
-    return f"bench {start['bench']}{' (simulated)' * bool(simulated)}" if "bench" in start else ""
+    bench = f", bench {start['bench']}{' (simulated)' * simulated}" if "bench" in start else ""
+    return moment(start["time"]) + bench
 
 
 def _count(record: RunRecord) -> int:

@@ -1,6 +1,7 @@
 """What each plan does, through a real RunEngine, mostly on devices that are not ours."""
 
 import inspect
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -211,3 +212,20 @@ def test_a_gest_api_generator_drives_a_port(RE, made):
     result, _ = run(RE, plans.optimize_port(*devices(bench), 2, own if made else Climber, num=200))
     assert result.ok and result.readings == 211 and score(bench, 2) > 0.98
     assert own.closed == made
+
+
+@pytest.mark.parametrize("refusal", [RuntimeError, ValueError, KeyError])
+def test_a_generator_that_needs_data_is_given_some(RE, refusal):
+    """Xopt's Bayesian, Nelder-Mead and extremum-seeking generators refuse in these ways."""
+    known = []
+
+    def suggest(num_points):
+        if num_points > 0 and not known:  # with None, a TypeError, as in Xopt
+            raise refusal("no data")
+        return [max(known, key=lambda result: result["share"])]
+
+    generator = SimpleNamespace(suggest=suggest, ingest=known.extend)
+    run(RE, plans.optimize_port(*devices(OtherBench()), 1, generator, num=7, limits=(30, 45)))
+    first = np.array([[point[f"m{n}"] for n in (1, 2, 3, 4)] for point in known[:5]])
+    assert len(known) == 7
+    np.testing.assert_allclose(np.sort(first, axis=0).T, [[31.5, 34.5, 37.5, 40.5, 43.5]] * 4)

@@ -144,7 +144,9 @@ def test_phasors_and_crosstalk_show_the_codebook(ax):
     figures.plot_phasors(book, ax, port=1)
     assert np.array([text.xy for text in ax.texts[:3]]) == pytest.approx(np.eye(2)[[0, 1, 0]])
     assert [text.get_text() for text in ax.texts[3:]] == ["1,3", "2"]
-    shown = figures.plot_crosstalk(book, Figure().subplots()).images[0].get_array()
+    drawn = figures.plot_crosstalk(book, Figure().subplots())
+    assert [text.get_text() for text in drawn.texts] == ["0.0", "−20.0", "≤−40", "0.0"]
+    shown = drawn.images[0].get_array()
     assert np.asarray(shown) == pytest.approx(np.array([[-0.0436, -20], [-40, 0]]), abs=1e-4)
 
 

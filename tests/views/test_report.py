@@ -144,7 +144,7 @@ def test_a_night_is_summed_up(night, tmp_path, capsys, monkeypatch):
     told = json.loads(capsys.readouterr().out)
     shown = Page((tmp_path / told["file"]).read_text("utf-8"))
     assert (shown.level, shown.lines[3]) == ("good", "OK: 4 runs and no trouble.")
-    assert "1 check found drift" in shown.text
+    assert "1 check found drift" in shown.text and "bench standard (simulated)" in shown.text
     assert {uid[:8] for uid in told["uids"]} <= set(shown.lines)
     assert HOSTILE in shown.text
     assert "script" not in shown.tags
