@@ -14,9 +14,11 @@ from gm_bluesky.catalog.store import Store
 
 def _store_waiting_runs(location: str) -> str:
     try:
-        # Of several such processes, only one then pays for importing Tiled.
-        with Store.at(location).lock("feeding"):
-            sync_catalog(location)
+        store = Store.at(location)
+        if store.waiting():
+            # Of several such processes, only one then pays for importing Tiled.
+            with store.lock("feeding"):
+                sync_catalog(location)
     except Exception as error:
         return " ".join(str(error).split()) or repr(error)
     return ""

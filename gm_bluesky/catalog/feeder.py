@@ -60,7 +60,7 @@ class Feeder:
         with self._lock:
             self._stopped.set()
             self._wanted.set()
-            process, self._process = self._process or _Process(self._store), None
+            process, self._process = self._living_process(), None
         process.finish(wait=wait)
 
     def _work(self) -> None:
@@ -88,12 +88,18 @@ class Feeder:
         with self._lock:
             if self._stopped.is_set():
                 return
-            process = self._process = self._process or _Process(self._store)
+            process = self._living_process()
             process.ask()
         if problem := process.answer():
             with self._lock:  # the next try gets a fresh one
                 self._end_process()
             raise CatalogError(problem)
+
+    def _living_process(self) -> "_Process":
+        if self._process and self._process.ended:
+            self._end_process()
+        self._process = self._process or _Process(self._store)
+        return self._process
 
     def _end_process(self) -> None:
         if self._process:
@@ -115,6 +121,10 @@ class _Process:
         )
         assert self._child.stdin and self._child.stdout
         self._requests, self._answers = self._child.stdin, self._child.stdout
+
+    @property
+    def ended(self) -> bool:
+        return self._child.poll() is not None
 
     def ask(self) -> None:
         with contextlib.suppress(OSError):  # `answer` tells that it has died

@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 _VIEWS = ("sweep", "map", "search", "hold")
 _KEPT = 20_000  # readings; a longer run scrolls
 _FIRST_FRAME = 2.0  # seconds; a shorter run cannot afford a frame, and is drawn when it is over
-_REST = 9  # after a frame, the plan has this many times the frame's cost to itself
+_REST = 15  # after a frame, the plan has this many times the frame's cost to itself
 _HURRIED = 0.03  # seconds; a plan whose documents come faster than this hardly ever waits
 _LONGEST_TURN = 1.0  # seconds that such a plan stands back for a frame
 _QUIET = 0.1  # seconds after a run's end in which no other run began
@@ -56,7 +56,7 @@ class LiveViews:
 
     It draws in Qt windows or in a Jupyter notebook, and does nothing where there is neither.
     Create it in the main thread. The RunEngine's thread only stores the readings; drawing gets a
-    tenth of the time at most, and an error in it is logged and ends only that view.
+    sixteenth of the time at most, and an error in it is logged and ends only that view.
 
     Args:
         figure: Draw each run on this figure when it ends, instead of on a screen.
@@ -100,8 +100,10 @@ class LiveViews:
                     feed.fresh, began = False, time.monotonic()
                     self._draw(view, feed)
                     ended = time.monotonic()
-                    self._rest = _REST * (ended - began)
-                    self._due = max(self._due, ended + self._rest)
+                    rest = _REST * (ended - began)
+                    self._due = max(self._due, ended + rest)
+                    if feed.stop is None:  # a last frame has a fit to make, and is no guide
+                        self._rest = rest
 
     def _store(self, name: str, doc: Any) -> None:
         if name == "start":

@@ -146,6 +146,7 @@ class Windows:
 
     def __init__(self, tick: Callable[[], None]) -> None:
         self._figures: dict[str, Figure] = {}
+        self._just_opened = False
         self._qt = import_module("matplotlib.backends.qt_compat").QtCore
         timer = self._qt.QTimer(self._qt.QCoreApplication.instance())
         timer.timeout.connect(lambda: tick())  # Qt would hold a bound method only weakly
@@ -165,6 +166,7 @@ class Windows:
                 manager.window.setAttribute(self._qt.Qt.WidgetAttribute.WA_ShowWithoutActivating)
                 manager.canvas.mpl_connect("close_event", lambda _: self._figures.pop(name, None))
                 manager.show()
+                self._just_opened = True
             if current is not None:
                 plt.figure(current)
         return self._figures[name]
@@ -173,7 +175,11 @@ class Windows:
         return name in self._figures
 
     def show(self, name: str) -> None:
-        self._figures[name].canvas.draw()
+        canvas, opened, self._just_opened = self._figures[name].canvas, self._just_opened, False
+        if opened:  # Qt is about to size the window, which would draw it a second time
+            canvas.draw_idle()
+        else:
+            canvas.draw()
 
     def wake(self) -> None:
         """The timer never stops: only the main thread could start it again."""

@@ -120,7 +120,7 @@ def test_an_error_in_a_view_ends_neither_the_run_nor_the_next_view(RE, monkeypat
     assert figure.axes
 
 
-def test_drawing_gets_a_tenth_of_the_time(monkeypatch):
+def test_drawing_gets_a_sixteenth_of_the_time(monkeypatch):
     clock, frames, hooks = SimpleNamespace(now=100.0), [], []
 
     def find_screen(tick, flush):
@@ -140,7 +140,7 @@ def test_drawing_gets_a_tenth_of_the_time(monkeypatch):
         clock.now += 0.1
         hooks[0]()
     assert frames[0] >= 102
-    assert 0.08 < 0.25 * len(frames) / (clock.now - 100) < 0.11
+    assert 0.05 < 0.25 * len(frames) / (clock.now - 100) < 0.07
 
 
 @pytest.mark.parametrize(("gap", "held"), [(0.005, True), (0.1, False)])
