@@ -66,7 +66,7 @@ class LiveViews:
         self._figure = figure
         self._feeds: dict[str, _Feed] = {}  # the newest run of each view
         self._drawing = threading.Lock()
-        self._due = self._rest = self._heard = 0.0
+        self._due = self._heard = 0.0
         self._ended: float | None = 0.0  # when the last run ended; None during one
         self._screen: Screen | None = None
         try:
@@ -100,16 +100,13 @@ class LiveViews:
                     feed.fresh, began = False, time.monotonic()
                     self._draw(view, feed)
                     ended = time.monotonic()
-                    rest = _REST * (ended - began)
-                    self._due = max(self._due, ended + rest)
-                    if feed.stop is None:  # a last frame has a fit to make, and is no guide
-                        self._rest = rest
+                    self._due = max(self._due, ended + _REST * (ended - began))
 
     def _store(self, name: str, doc: Any) -> None:
         if name == "start":
             now = time.monotonic()
             if self._ended is not None and now > self._ended + _QUIET:
-                self._due = now + max(_FIRST_FRAME, self._rest)
+                self._due = now + _FIRST_FRAME
             self._ended = None
             if isinstance(layout := doc.get("gm"), Mapping) and layout.get("view") in _VIEWS:
                 self._feeds[layout["view"]] = _Feed(doc)

@@ -142,6 +142,17 @@ def test_drawing_gets_a_sixteenth_of_the_time(monkeypatch):
     assert frames[0] >= 102
     assert 0.05 < 0.25 * len(frames) / (clock.now - 100) < 0.07
 
+    # However slow the frames of one run were, the next is shown after two seconds.
+    views(*documents("hold")[-1])
+    views.flush()
+    clock.now = began = clock.now + 1
+    frames.clear()
+    for name, doc in documents("search")[:40]:
+        views(name, doc)
+        clock.now += 0.1
+        hooks[0]()
+    assert 2 <= frames[0] - began < 2.3
+
 
 @pytest.mark.parametrize(("gap", "held"), [(0.005, True), (0.1, False)])
 def test_only_a_plan_that_never_waits_stands_back_for_a_frame(monkeypatch, gap, held):
