@@ -136,5 +136,7 @@ def test_a_folder_of_other_files_or_of_a_newer_version_is_refused(tmp_path):
     queue.folder.path.mkdir()
     (queue.folder.path / "thesis.tex").touch()
     assert "holds other files" in queue("start").err
+    assert "queue start" in queue("clear").err
+    assert [path.name for path in queue.folder.path.iterdir()] == ["thesis.tex"]
     (queue.folder.path / "state.json").write_text('{"version": 2}')
     assert "newer gm-bluesky" in queue("start").err

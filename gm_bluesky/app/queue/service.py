@@ -116,7 +116,7 @@ def stop(folder: QueueFolder) -> bool:
 def clear(folder: QueueFolder, *, history: bool) -> int | None:
     """Remove the waiting items, and return their number, which a crashed queue cannot tell."""
     requests = ["queue_clear", "history_clear"][: 1 + history]
-    if not folder.path.exists():
+    if not folder.read_state().private_key:  # it never ran, so the folder may be anybody's
         connect(folder)  # says how to start it
     with folder.lock("command"):
         try:
