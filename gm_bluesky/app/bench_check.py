@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,16 +14,16 @@ from gm_bluesky.optics.types import Floats
 from gm_bluesky.wording import aligned, counted, percent
 
 _READINGS = 16
-_COLUMNS = {  # key: (heading, format)
-    "source": ("Source", "{}"),
-    "volts": ("Now (V)", "{:.2f}"),
-    "limits": ("Limits (V)", "{0[0]:g} to {0[1]:g}"),
-    "volts_per_turn": ("Volts per turn", "{:.2f}"),
-    "hysteresis": ("Hysteresis", ""),
-    "settling_time": ("Settles in (s)", "{:g}"),
-    "level": ("Level", "{:.4g}"),
-    "noise": ("Noise", "{:.2g}"),
-    "saturated": ("Saturated", "{}"),
+_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {  # key: (heading, format)
+    "source": ("Source", "{}".format),
+    "volts": ("Now (V)", "{:.2f}".format),
+    "limits": ("Limits (V)", "{0[0]:g} to {0[1]:g}".format),
+    "volts_per_turn": ("Volts per turn", "{:.2f}".format),
+    "hysteresis": ("Hysteresis", percent),
+    "settling_time": ("Settles in (s)", "{:g}".format),
+    "level": ("Level", "{:.4g}".format),
+    "noise": ("Noise", "{:.2g}".format),
+    "saturated": ("Saturated", "{}".format),
 }
 
 
@@ -63,9 +64,7 @@ def _table(label: str, rows: list[dict[str, Any]]) -> str:
     def cell(key: str, value: Any) -> str:
         if isinstance(value, bool):
             return "YES" if value else "no"
-        if value is None:
-            return "?"
-        return percent(value) if key == "hysteresis" else _COLUMNS[key][1].format(value)
+        return "?" if value is None else _COLUMNS[key][1](value)
 
     keys = [key for key in _COLUMNS if key in rows[0]]
     lines = [[label, *(_COLUMNS[key][0] for key in keys)]]

@@ -23,9 +23,7 @@ def check_metadata(md: Mapping[str, Any]) -> dict[str, Any]:
         if key in _RESERVED:
             raise InputError(f"Each run sets the metadata {key!r} itself. Choose another key.")
         _check_key(key)
-        if key in _TEXT and not isinstance(value, Mapping if key == "sample" else str):
-            value = str(value)
-        checked[key] = value
+        checked[key] = str(value) if _should_be_text(key, value) else value
     return checked
 
 
@@ -33,8 +31,12 @@ def validate_start(md: Mapping[str, Any]) -> None:
     """A RunEngine's `md_validator`: refuses what the start document's schema would, in a line."""
     for key, value in md.items():
         _check_key(key)
-        if key in _TEXT and not isinstance(value, (Mapping, str) if key == "sample" else str):
+        if _should_be_text(key, value):
             raise InputError(f"The metadata {key!r} must be text. Write {key}={str(value)!r}.")
+
+
+def _should_be_text(key: str, value: Any) -> bool:
+    return key in _TEXT and not isinstance(value, (Mapping, str) if key == "sample" else str)
 
 
 def _check_key(key: str) -> None:

@@ -122,15 +122,15 @@ class Recorder:
             self._store_the_rest(feeder, wait)
         except (GreenMachineError, OSError) as error:
             warn_of_backlog(self._store, error)
-        finally:
-            feeder.stop()
 
     def _store_the_rest(self, feeder: Feeder, wait: bool) -> None:
         """Use whichever process has Tiled already. This one cannot while Python exits."""
         exiting = not threading.main_thread().is_alive()
-        if exiting or not wait or (feeder.started and "tiled.client" not in sys.modules):
-            feeder.hand_over(wait=wait)
-        feeder.stop()
+        try:
+            if exiting or not wait or (feeder.started and "tiled.client" not in sys.modules):
+                feeder.hand_over(wait=wait)
+        finally:
+            feeder.stop()
         if wait and not exiting:
             sync_catalog(self.location)
         elif wait and self._store.waiting():

@@ -18,8 +18,8 @@ from gm_bluesky.plans._results import learn
 from gm_bluesky.plans._run import Spent
 from gm_bluesky.records import codebook_streams, result_row
 from gm_bluesky.search import build
-from gm_bluesky.search.hold import HoldResult, Tracker
-from gm_bluesky.search.protocol import Search
+from gm_bluesky.search.hold import Tracker
+from gm_bluesky.search.protocol import HoldResult, Search
 
 
 def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) -> MsgGenerator[None]:

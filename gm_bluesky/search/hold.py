@@ -6,7 +6,6 @@ are the rows of a Hadamard matrix, so a round of them covers every error. It nee
 so goes on working when the inside of the device drifts too.
 """
 
-from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
@@ -16,35 +15,14 @@ from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.types import TURN, Floats, shares_of
 from gm_bluesky.search.placing import place
 from gm_bluesky.search.polish import Polish
-from gm_bluesky.search.protocol import Approach, Rig, Routine
+from gm_bluesky.search.protocol import Approach, HoldResult, Rig, Routine
 from gm_bluesky.search.recalibrate import follow, usable_model
 from gm_bluesky.search.survey import filled, survey
-from gm_bluesky.wording import counted, percent, verdict
+from gm_bluesky.wording import percent
 
 _DITHER = (0.05, 0.25)  # rad; it costs its square in share
 _CORRECTION = (0.08, 0.9)  # the part of a measured error that is corrected
 _BUMP, _SAG = 0.85, 0.95  # of the expected light: at once, and on average
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class HoldResult:
-    """How a hold went. Shares are measured, and leave out readings in the dark."""
-
-    mean_share: float
-    share: float  # over the last twenty or so readings
-    volts: Floats
-    readings: int
-    relocks: int
-    unwinds: int
-    ok: bool
-    reason: str
-
-    def __repr__(self) -> str:
-        return (
-            f"Hold ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
-            f"Mean share {percent(self.mean_share)}, and {percent(self.share)} at the end. "
-            f"Relocks: {self.relocks}. Steps back by a turn: {self.unwinds}."
-        )
 
 
 class Tracker:

@@ -63,6 +63,27 @@ class SearchResult:
         )
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class HoldResult:
+    """How a hold went. Shares are measured, and leave out readings in the dark."""
+
+    mean_share: float
+    share: float  # over the last twenty or so readings
+    volts: Floats
+    readings: int
+    relocks: int
+    unwinds: int
+    ok: bool
+    reason: str
+
+    def __repr__(self) -> str:
+        return (
+            f"Hold ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
+            f"Mean share {percent(self.mean_share)}, and {percent(self.share)} at the end. "
+            f"Relocks: {self.relocks}. Steps back by a turn: {self.unwinds}."
+        )
+
+
 @dataclass(eq=False)
 class Rig:
     """All that a search knows of a bench: its limits, its size, and what it has read."""

@@ -55,8 +55,9 @@ class LiveViews:
     """A RunEngine callback that shows the view that each run's plan chose.
 
     It draws in Qt windows or in a Jupyter notebook, and does nothing where there is neither.
-    Create it in the main thread. The RunEngine's thread only stores the readings; drawing gets a
-    sixteenth of the time at most, and an error in it is logged and ends only that view.
+    Create it in the main thread. The RunEngine's thread never draws, though a fast plan waits for
+    each frame. Drawing gets a sixteenth of the time, and an error in it is logged and ends only
+    that view.
 
     Args:
         figure: Draw each run on this figure when it ends, instead of on a screen.

@@ -37,13 +37,15 @@ def run(args: argparse.Namespace) -> int:
     if not name.endswith((".json", *readings.SUFFIXES, *runs.SUFFIXES)):
         raise InputError(f"Cannot tell what to put in {args.output}: {_KINDS}.")
     listing = stored.open_existing(args.catalog)
+    codebook = None
     wants_codebook = args.codebook or (name.endswith(".json") and not args.stream)
     if wants_codebook and args.run in (None, "latest"):
-        args.run = named_codebook(args.run, lambda: listing).uid
+        codebook = named_codebook(args.run, lambda: listing)
+        args.run = codebook.uid
     found = find_run(listing, "last" if args.run is None else args.run)
     uid = found.metadata["start"]["uid"]
     if wants_codebook:
-        results.save_codebook(stored_codebook(found), args.output)
+        results.save_codebook(codebook or stored_codebook(found), args.output)
         content = "the codebook"
     elif name.endswith(runs.SUFFIXES) and not args.stream:
         runs.export_run(found, args.output)

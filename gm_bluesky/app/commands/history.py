@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
                 [
                     *(first["scan_id"], uid[:8], first["time"][:19].replace("T", " ")),
                     *(first["plan_name"], first["bench"], "yes" if first["ok"] else "no"),
-                    *map(str, map(percent, ports["share"].agg(["min", "mean"]))),
+                    *map(percent, ports["share"].agg(["min", "mean"])),
                     "-" if math.isnan(drift) else f"{drift:.3f} rad",
                 ]
             )
