@@ -1,11 +1,8 @@
 """The one loop behind every plan: it drives a search, and waits out any loss of light."""
 
 import logging
-import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future, wait
 from dataclasses import replace
 from itertools import count
 from typing import TypeVar
@@ -13,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator
 
+from gm_bluesky.background import in_background
 from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
 from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _checks
@@ -155,19 +153,3 @@ class Loop(Acquisition):
             search.tell((yield from self.take(step)))
             if period:
                 yield Msg("sleep", None, max(0.0, began + period - time.monotonic()))
-
-
-def in_background(work: Callable[[], T]) -> MsgGenerator[T]:
-    """Compute in a thread, so that the RunEngine still answers Ctrl-C."""
-    future: Future[T] = Future()
-
-    def compute() -> None:
-        try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=compute, name="gm-bluesky-search", daemon=True).start()
-    while not wait([future], timeout=0.1).done:
-        yield Msg("checkpoint")
-    return future.result()

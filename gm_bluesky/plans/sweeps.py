@@ -8,6 +8,7 @@ import numpy as np
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky.background import in_background
 from gm_bluesky.channels import simulated
 from gm_bluesky.errors import InputError, NoLightError
 from gm_bluesky.optics.actuators import ACTUATORS
@@ -15,7 +16,7 @@ from gm_bluesky.optics.fringes import FringeFit, fit_fringes
 from gm_bluesky.optics.types import Floats, shares_of
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import Channels, interferometer, join
-from gm_bluesky.plans._loop import Loop, in_background
+from gm_bluesky.plans._loop import Loop
 from gm_bluesky.search.build import rig_of
 from gm_bluesky.search.protocol import Step
 

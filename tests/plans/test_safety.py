@@ -12,7 +12,7 @@ from bluesky.plans import count
 from benchmarks.drive import learn
 from gm_bluesky import Codebook, GreenMachineError, InputError, NoLightError, plans
 from gm_bluesky.app.bench.build import load_bench
-from gm_bluesky.plans._loop import in_background
+from gm_bluesky.background import in_background
 from gm_bluesky.records import RunRecord
 from gm_bluesky.search.rerun import verify_record
 from tests.benches import Mirrors, OtherBench, Plain, devices
