@@ -16,6 +16,8 @@ from gm_bluesky.versions import check_version
 __all__ = ["RunRecord", "codebook_of"]
 
 RUN_FORMAT = 2
+# In the reason of a run that ended early, and could not take its mirrors to their safe place.
+NOT_PARKED = "The mirrors could not be parked either"
 Row = dict[str, Any]
 Columns = dict[str, NDArray[Any]]
 

@@ -1,6 +1,7 @@
 """Defaults that the commands and the queue share, and that differ from the plans' own."""
 
 HOLD_PERIOD = 0.1  # seconds; keeps an open-ended hold from filling the disk
+PATIENCE = 8 * 3600.0  # seconds for which a queue waits for light, its bench or its disk: a night
 
 
 def hold_period(period: float | None, num: int | None) -> float:

@@ -18,6 +18,7 @@ from gm_bluesky.catalog.tiled import remote
 _DELAY_SECONDS = 2.0  # spares the process where the catalog is read or closed at once
 _LONGEST_DELAY_SECONDS = 30.0
 _IDLE_SECONDS = 900.0  # after this long with no run, the process gives its memory back
+_STUCK_SECONDS = 180.0  # with no run stored; doubled each time, as a large run may need longer
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +32,7 @@ class Feeder:
         self._stopped = threading.Event()
         self._process: _Process | None = None
         self._lock = threading.Lock()
+        self._patience = _STUCK_SECONDS
         threading.Thread(target=self._work, name="catalog feeder", daemon=True).start()
 
     @property
@@ -90,10 +92,27 @@ class Feeder:
                 return
             process = self._living_process()
             process.ask()
-        if problem := process.answer():
-            with self._lock:  # the next try gets a fresh one
-                self._end_process()
+        answered = threading.Event()
+        threading.Thread(target=self._end_if_stuck, args=[answered], daemon=True).start()
+        problem = process.answer()
+        answered.set()
+        if problem:
+            if not self._store.server:  # a fresh one opens the files anew, but costs seconds
+                with self._lock:
+                    self._end_process()
             raise CatalogError(problem)
+
+    def _end_if_stuck(self, answered: threading.Event) -> None:
+        """A process that hangs has the locks for which every reader and other feeder waits."""
+        with contextlib.suppress(OSError):
+            waiting = set(self._store.pending())
+            while not answered.wait(self._patience):
+                before, waiting = waiting, set(self._store.pending())
+                if before <= waiting:
+                    self._patience *= 2
+                    with self._lock:
+                        self._end_process()
+                    return
 
     def _living_process(self) -> "_Process":
         if self._process and self._process.ended:

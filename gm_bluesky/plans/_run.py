@@ -18,7 +18,7 @@ from gm_bluesky.optics.readouts import READOUTS
 from gm_bluesky.optics.types import Floats, shares_of
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._events import Interruptions, Values, unhinted
-from gm_bluesky.records import RUN_FORMAT
+from gm_bluesky.records import NOT_PARKED, RUN_FORMAT
 from gm_bluesky.search.light import linear
 from gm_bluesky.search.protocol import Step
 
@@ -77,14 +77,14 @@ class Acquisition:
             raise InputError("md must be a dict of your own metadata, without the key 'gm'.")
         check_keys(md or {})
         moved = self.mirrors.names if self.mirrors else []
-        sizes = {"ports": self.detectors.size, "mirrors": len(self.low)}
+        bench = {"ports": self.detectors.size, "mirrors": len(self.low), "safe": self.safe.tolist()}
         start = {
             "plan_name": name,
             "plan_args": {"detectors": self.detectors.names, "mirrors": moved, **args},
             "detectors": self.detectors.names,
             "motors": moved,
             "hints": {"dimensions": [[fields, "primary"] for fields in self._dimensions()]},
-            "gm": {**_VERSIONS, "expected_readings": None, **sizes, **layout},
+            "gm": {**_VERSIONS, "expected_readings": None, **bench, **layout},
             **(md or {}),
         }
         groups = (group for group in (self.detectors, self.mirrors, self.others) if group)
@@ -113,7 +113,9 @@ class Acquisition:
                 stopped = isinstance(error, RunEngineControlException)
                 yield from self._park(self.when_stopped() if stopped else self.safe, error)
                 status = getattr(error, "exit_status", "fail") if stopped else "fail"
-                yield from bps.close_run(status, None if stopped else str(error) or repr(error))
+                reasons = [] if stopped else [str(error) or repr(error)]
+                reasons += getattr(error, "__notes__", [])
+                yield from bps.close_run(status, "\n".join(reasons) or None)
                 raise
         finally:
             self.interruptions.watching = False
@@ -128,7 +130,7 @@ class Acquisition:
         except RunEngineControlException:
             raise
         except Exception as error:
-            cause.add_note(f"The mirrors could not be parked either: {error.__cause__ or error}")
+            cause.add_note(f"{NOT_PARKED}: {error.__cause__ or error}")
 
     def _devices(self) -> list[Any]:
         groups = (self.detectors, self.mirrors, self.others)

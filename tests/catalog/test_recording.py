@@ -240,7 +240,7 @@ def test_unusable_locations(name, message):
         open_catalog(name)
 
 
-def test_one_process_feeds_run_after_run_and_is_replaced_if_it_dies(tmp_path, monkeypatch):
+def test_one_process_feeds_run_after_run_and_is_replaced_if_it_dies_or_hangs(tmp_path, monkeypatch):
     monkeypatch.setattr(feeder, "_DELAY_SECONDS", 0.05)
     store = CatalogFolder.at(tmp_path)
 
@@ -259,4 +259,8 @@ def test_one_process_feeds_run_after_run_and_is_replaced_if_it_dies(tmp_path, mo
         first.kill()
         (second,) = fed()
         assert second != first
+        monkeypatch.setattr(recorder._feeder, "_patience", 1.0)
+        second.suspend()
+        record(recorder, make_run([{"x": [1, 2]}]))
+        wait_for(lambda: second not in feeders())
     assert feeders() == []

@@ -13,7 +13,7 @@ from benchmarks.drive import learn
 from gm_bluesky import Codebook, GreenMachineError, InputError, NoLightError, plans
 from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.background import in_background
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records import NOT_PARKED, RunRecord
 from gm_bluesky.search.rerun import verify_record
 from tests.benches import Mirrors, OtherBench, Plain, devices
 
@@ -167,7 +167,7 @@ def test_the_first_error_is_the_one_reported(RE):
     mirrors.set = failing
     with pytest.raises(OSError, match=r"first\n.*not be parked.*second"):
         RE(plans.learn_codebook(detectors, [mirrors]))
-    assert assert_whole(RE).stop["reason"] == "first"
+    assert assert_whole(RE).stop["reason"] == f"first\n{NOT_PARKED}: second"
 
 
 def test_a_long_computation_can_be_paused(RE):

@@ -216,7 +216,7 @@ def _follow(batch: Batch, args: Args) -> int:
 
     terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        report(batch.follow())
+        report(batch.follow(lambda why: note(f"Waiting: {printable(why)}")))
     finally:
         signal.signal(signal.SIGTERM, terminate)
         report(batch.withdraw())
@@ -240,7 +240,7 @@ def _status(folder: QueueFolder) -> dict[str, Any]:
     if stopped:
         unasked = "It ended without being stopped." if _crashed(folder) else ""
         return {"state": "stopped", "waiting": waiting, "error": state.error or unasked, "log": log}
-    running = contents.running if contents else {}
+    running, worker = contents.running if contents else {}, folder.read_worker_note()
     # After a failure the manager is idle for a moment, until the supervisor has seen to it.
     goes_on = any(
         last["item_uid"] != followed_up and sequel(last) in ("retry", "continue")
@@ -259,10 +259,10 @@ def _status(folder: QueueFolder) -> dict[str, Any]:
         "running": running.get("name"),
         "waiting": waiting,
         "finished": len(contents.history) if contents else None,
-        "bench": folder.read_worker_note().bench,
+        "bench": worker.bench,
         "catalog": state.settings.catalog,
         "address": state.address,
-        "error": state.outage,
+        "error": state.outage or (worker.waiting if running else ""),
         "crash": state.crash,
         "repair": state.repair,
         "log": log,

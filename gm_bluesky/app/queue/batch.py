@@ -1,7 +1,7 @@
 """Follows one batch of items through the queue, until each has its last outcome."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from gm_bluesky.app.queue import control, service
 from gm_bluesky.app.queue.client import NoAnswerError
@@ -32,8 +32,12 @@ class Batch:
         """How many items have completed, at whichever attempt."""
         return [item["result"]["exit_status"] for item in self._last.values()].count("completed")
 
-    def follow(self) -> Iterator[Outcome]:
-        """Yield the outcome of each attempt as it ends, until nothing more of the batch runs."""
+    def follow(self, tell: Callable[[str], None]) -> Iterator[Outcome]:
+        """Yield the outcome of each attempt as it ends, until nothing more of the batch runs.
+
+        `tell` gets the reason whenever the queue begins to wait for something.
+        """
+        told = ""
         while True:
             version = self._version()
             began = time.monotonic()
@@ -49,6 +53,10 @@ class Batch:
             while self._version() == version:
                 if missing.lasted(not queued and all(version)) > RETRY_TIMEOUT:
                     return
+                why = self._folder.read_state().outage or self._folder.read_worker_note().waiting
+                if why and not told:
+                    tell(why)
+                told = why
                 time.sleep(POLL)
 
     def withdraw(self) -> Iterator[Outcome]:

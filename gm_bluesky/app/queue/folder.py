@@ -82,6 +82,8 @@ class WorkerNote(BaseModel):
     pid: int = 0
     bench: str = ""
     error: str = ""
+    # Why the running item has yet to start.
+    waiting: str = ""
 
 
 class QueueFolder:
@@ -96,7 +98,9 @@ class QueueFolder:
         self.pause_request = self.path / "pause"
         self.stop_request = self.path / "stop"
         self.worker_note = self.path / "worker.json"
-        self.pulse = self.path / "pulse"  # touched by the worker for as long as it responds
+        # Each is touched for as long as its process responds.
+        self.worker_pulse = self.path / "pulse"
+        self.supervisor_pulse = self.path / "supervisor-pulse"
         self.parking = self.path / "parking.json"  # the moves with which the open run would end
         self.adding = self.path / "adding"  # names a batch that is not whole yet
         self._state = self.path / "state.json"

@@ -11,6 +11,7 @@ import psutil
 from gm_bluesky.app.queue import processes
 from gm_bluesky.app.queue.client import Client, Reply
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, Settings, State
+from gm_bluesky.app.queue.pulse import Pulse
 from gm_bluesky.app.queue.store import QueueStore
 from gm_bluesky.app.starter import starter_folder
 from gm_bluesky.files import replace_text
@@ -43,7 +44,8 @@ class Manager:
             with suppress(psutil.Error):
                 self._watchdog = worker.parent() if worker.parent() in self.family else None
         self._impatient = Client(state, timeout=1.0)
-        self._silent, self._confused, self._still = (processes.Timer() for _ in range(3))
+        self._silent, self._confused = processes.Timer(), processes.Timer()
+        self._pulse = Pulse(folder.worker_pulse)
         self.client = Client(state)
         #: The last answer, and whether it came at the last try.
         self.status: Reply = {}
@@ -71,10 +73,8 @@ class Manager:
             return "the worker died"
         if not answer:
             return ""
-        with suppress(OSError):
-            pulse = self._folder.pulse.stat().st_mtime_ns
-            if self._still.lasted(True, pulse) > WORKER_SILENCE_TIMEOUT:
-                return "the worker hung"
+        if self._pulse.still_for() > WORKER_SILENCE_TIMEOUT:
+            return "the worker hung"
         if answer["re_state"] == "panicked":  # every item from now on would fail
             return "the RunEngine broke down"
         working = answer["re_state"] not in ("idle", None)
@@ -141,7 +141,7 @@ class Manager:
 def launch(folder: QueueFolder, state: State, settings: Settings, store: QueueStore) -> Manager:
     """Start a manager on `store`, listening where `state` says."""
     lists = folder.path / "existing_plans_and_devices.yaml"
-    for stale in (lists, folder.worker_note, folder.pulse):
+    for stale in (lists, folder.worker_note, folder.worker_pulse):
         stale.unlink(missing_ok=True)
     script = folder.path / "startup.py"
     replace_text(

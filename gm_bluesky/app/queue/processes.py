@@ -102,6 +102,13 @@ def is_store(process: psutil.Process) -> bool:
     return False
 
 
+def is_supervisor(process: psutil.Process) -> bool:
+    """Tell whether a process is the supervisor of some queue."""
+    with suppress(psutil.Error):
+        return SUPERVISOR in process.cmdline()
+    return False
+
+
 def with_descendants(processes: Iterable[psutil.Process]) -> list[psutil.Process]:
     """Return those of the processes and their descendants that still run."""
     found: set[psutil.Process] = set()

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +15,8 @@ from gm_bluesky.app.queue import processes
 from gm_bluesky.app.queue.client import Client, NoAnswerError
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, Settings, State, open_private
 from gm_bluesky.app.queue.items import Contents, Stored, batch_of, was_returned
-from gm_bluesky.app.queue.manager import Manager
+from gm_bluesky.app.queue.manager import SILENCE_TIMEOUT, Manager
+from gm_bluesky.app.queue.pulse import BEAT, Pulse
 from gm_bluesky.app.queue.valkey import valkey_binary
 
 READY_TIMEOUT = 700.0  # seconds; the supervisor's own limits come first
@@ -54,6 +56,22 @@ def has_supervisor(folder: QueueFolder) -> bool:
     processes.wait_until(lambda: supervisor.poll() is not None or _is_held(folder), READY_TIMEOUT)
     supervisor.returncode = 0  # it is meant to outlive this object, so no ResourceWarning
     return _is_held(folder)
+
+
+def guard_supervisor(folder: QueueFolder) -> None:
+    """Have this process, one of the queue's, replace a supervisor that dies or hangs."""
+
+    def guard() -> None:
+        pulse = Pulse(folder.supervisor_pulse)
+        while True:
+            time.sleep(BEAT)
+            with suppress(OSError, QueueError):
+                if pulse.still_for() > SILENCE_TIMEOUT:
+                    processes.end(filter(processes.is_supervisor, survivors(folder)))
+                    pulse = Pulse(folder.supervisor_pulse)  # its successor gets as long
+                has_supervisor(folder)
+
+    threading.Thread(target=guard, name="supervisor guard", daemon=True).start()
 
 
 def _is_held(folder: QueueFolder) -> bool:

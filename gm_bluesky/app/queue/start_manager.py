@@ -19,8 +19,10 @@ from typing import Any
 
 import redis.asyncio
 from bluesky_queueserver.manager.comms import PipeJsonRpcSendAsync
+from bluesky_queueserver.manager.manager import RunEngineManager
 from bluesky_queueserver.manager.start_manager import start_manager
 
+from gm_bluesky.app.queue import service
 from gm_bluesky.app.queue.folder import QueueFolder
 from gm_bluesky.app.queue.store import TIMEOUT, QueueStore
 
@@ -95,6 +97,17 @@ def make_patient(folder: QueueFolder, store: QueueStore) -> None:
     vars(redis.asyncio)["from_url"] = from_url
 
 
+def _guard_from_the_manager(folder: QueueFolder) -> None:
+    """The worker may die with the supervisor. The watchdog forks, so it must not take locks."""
+    run = RunEngineManager.run
+
+    def guard_and_run(self: Any) -> None:
+        service.guard_supervisor(folder)
+        run(self)
+
+    RunEngineManager.run = guard_and_run
+
+
 def _stop_on_sigterm(folder: QueueFolder) -> None:
     """At a shutdown, the stock watchdog would kill the worker before it has parked the mirrors."""
 
@@ -116,6 +129,7 @@ if __name__ in ("__main__", "__mp_main__"):
     _folder = QueueFolder()
     _store = QueueStore(os.environ["GM_BLUESKY_STORE"], _folder.read_state().redis_prefix)
     make_patient(_folder, _store)
+    _guard_from_the_manager(_folder)
     if __name__ == "__main__":
         if multiprocessing.get_start_method() == "fork":
             _stop_on_sigterm(_folder)

@@ -19,20 +19,21 @@ import redis
 from bluesky_queueserver import generate_zmq_keys
 from filelock import Timeout
 
+from gm_bluesky.app.defaults import PATIENCE
 from gm_bluesky.app.queue import adding, control, processes
 from gm_bluesky.app.queue.backup import Backup
 from gm_bluesky.app.queue.client import NoAnswerError, RefusedError
 from gm_bluesky.app.queue.folder import DamagedError, QueueError, QueueFolder, Settings
 from gm_bluesky.app.queue.items import Stored, sequel
 from gm_bluesky.app.queue.manager import SILENCE_TIMEOUT, Manager, launch
+from gm_bluesky.app.queue.pulse import Pulse
 from gm_bluesky.app.queue.store import QueueStore
 from gm_bluesky.app.queue.valkey import Valkey
 
 POLL = 0.25  # seconds
 # It gives up at this many crashes within this many seconds, unless items complete in between.
 MAX_CRASHES, CRASH_WINDOW = 5, 600.0
-# After a crash it tries for this long to start again, as the bench's IOC may be restarting too.
-RESTART_TIMEOUT, LONGEST_PAUSE = 900.0, 60.0
+LONGEST_PAUSE = 60.0  # between tries to start again, as the bench's IOC may be down too
 
 log = logging.getLogger("gm_bluesky.queue")
 
@@ -59,7 +60,7 @@ class Supervisor:
         state = self._state
         if self._served:
             state.phase = "recovering"
-            self._note_crash("the supervisor died")
+            self._note_crash("the supervisor died or hung")
         else:
             self._begin()
         orphans = self._served
@@ -100,13 +101,13 @@ class Supervisor:
 
     def _start_patiently(self) -> ExitStack:
         """Start. After a crash, try again for a while, and wait for a store without end."""
-        pause, deadline = 1.0, time.monotonic() + RESTART_TIMEOUT
+        pause, deadline = 1.0, time.monotonic() + PATIENCE
         while True:
             try:
                 return self._start()
             except redis.RedisError as error:
                 why = self._store.explain(error)
-                pause, deadline = 1.0, time.monotonic() + RESTART_TIMEOUT
+                pause, deadline = 1.0, time.monotonic() + PATIENCE
                 failure = QueueError(f"Cannot start: {why}. Check --redis and its password.")
             except (QueueError, OSError) as error:
                 why, failure = str(error).rstrip("."), QueueError(str(error))
@@ -308,6 +309,7 @@ def main() -> None:
     # Several commands may have found the same supervisor dead. One successor is enough.
     with suppress(Timeout), folder.lock("supervisor").acquire(timeout=120 if given else 1):
         if given or folder.read_state().phase in ("ready", "recovering"):
+            Pulse(folder.supervisor_pulse).start()
             Supervisor(folder, Settings.model_validate_json(given) if given else None).run()
 
 

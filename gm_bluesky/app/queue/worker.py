@@ -3,18 +3,16 @@
 import gc
 import os
 import signal
-import threading
-import time
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from gm_bluesky.app.defaults import PATIENCE
 from gm_bluesky.app.queue import service
-from gm_bluesky.app.queue.folder import QueueError, QueueFolder, WorkerNote, open_private
+from gm_bluesky.app.queue.folder import QueueFolder, WorkerNote, open_private
 from gm_bluesky.app.queue.processes import wait_until
+from gm_bluesky.app.queue.pulse import Pulse
 from gm_bluesky.errors import GreenMachineError
 from gm_bluesky.files import replace_text
-
-PULSE = 2.0  # seconds
 
 
 def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -> dict[str, Any]:
@@ -33,11 +31,17 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
             ):
                 file.write(f"{item} {start['uid']}\n")
 
+    def note_wait(why: str) -> None:
+        with suppress(OSError):  # the full disk may be this folder's too
+            note(bench=session.bench.name, waiting=why)
+
     note()
     try:  # imported here, so that a failure is noted too
         from gm_bluesky.app.queue.parking import Parking
+        from gm_bluesky.app.queue.readiness import Readiness
         from gm_bluesky.app.queue.rehearsal import rehearse
         from gm_bluesky.app.session.profile import open_namespace
+        from gm_bluesky.catalog.journal.folder import CatalogFolder
 
         namespace = open_namespace(bench, catalog, ports)
         session = namespace["session"]
@@ -49,14 +53,16 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
         raise
     session.RE.subscribe(note_run, "start")
     session.RE.subscribe(parking)
+    disk = CatalogFolder.at(catalog).folder
+    session.RE.preprocessors.append(Readiness(session.bench, disk, parking, note_wait, PATIENCE))
     # Each plan leaves cycles of garbage, and beside the libraries' many objects Python would not
     # look for them for hours. With those set aside, it takes milliseconds after each run.
     gc.collect()
     gc.freeze()
     session.RE.subscribe(lambda *_: gc.collect(), "stop")
     signal.signal(signal.SIGTERM, lambda *_: _abort_and_leave(session.RE))
-    folder.pulse.touch()
-    threading.Thread(target=_keep_watch, args=[folder], daemon=True).start()
+    Pulse(folder.worker_pulse).start()
+    service.guard_supervisor(folder)
     note(bench=session.bench.name)
     return namespace | {"rehearse_items": lambda items: rehearse(session, items)}
 
@@ -70,12 +76,3 @@ def _abort_and_leave(engine: Any) -> NoReturn:
     finally:
         wait_until(lambda: engine.state in ("idle", "panicked"), float("inf"))
         os._exit(0)  # the run is in its journal, from which the next session stores it
-
-
-def _keep_watch(folder: QueueFolder) -> None:
-    """Show the supervisor that this process responds, and replace it if it has died."""
-    while True:
-        with suppress(OSError, QueueError):
-            os.utime(folder.pulse)
-            service.has_supervisor(folder)
-        time.sleep(PULSE)

@@ -8,20 +8,19 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from bluesky.utils import FailedStatus, MsgGenerator
+from bluesky.utils import FailedStatus, MsgGenerator, RunEngineControlException
 from bluesky_queueserver import parameter_annotation_decorator
 
 from gm_bluesky.app.bench.build import Bench
-from gm_bluesky.app.defaults import HOLD_PERIOD, hold_period
+from gm_bluesky.app.defaults import HOLD_PERIOD, PATIENCE, hold_period
 from gm_bluesky.app.session.plans import Plan
 from gm_bluesky.choices import Choice, described
+from gm_bluesky.devices import HardwareError
 from gm_bluesky.errors import GreenMachineError
 from gm_bluesky.optics.actuators import ACTUATORS
 from gm_bluesky.optics.readouts import READOUTS
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
-
-LIGHT_PATIENCE = 8 * 3600.0  # seconds: a night
 
 
 class NotOkError(GreenMachineError):
@@ -49,12 +48,20 @@ def for_queue(plan: Plan, bench: Bench) -> Plan:
 def name_device_faults(plan: MsgGenerator[Any]) -> MsgGenerator[Any]:
     """A preprocessor that fails a plan with a device's own error, which names the PV.
 
-    The queue's history keeps only an error's text, and that of a FailedStatus gives no cause.
+    The queue's history keeps only an error's text. That of a FailedStatus gives no cause, and none
+    has the note that the mirrors were not parked.
     """
     try:
         return (yield from plan)
-    except FailedStatus as error:
-        raise (error.__cause__ or error) from None
+    except RunEngineControlException:
+        raise
+    except Exception as error:
+        cause = (isinstance(error, FailedStatus) and error.__cause__) or error
+        if notes := getattr(error, "__notes__", []):
+            raise HardwareError("\n".join([str(cause), *notes])) from cause
+        if cause is error:
+            raise
+        raise cause from None
 
 
 def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
@@ -87,7 +94,7 @@ def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
         "stop": volts,
         "port": {"min": 1, "max": bench.detectors.size, "step": 1},
         "threshold": {"min": 0, "max": 1, "step": 0.005},
-        "wait_for_light": {"min": 0, "default": LIGHT_PATIENCE},
+        "wait_for_light": {"min": 0, "default": PATIENCE},
         **{name: {"min": 1, "step": 1} for name in ("num", "starts", "iterations", "checks")},
         **{name: {"min": 0, "step": 1} for name in ("seed", "agree")},
         **{name: {"min": 0} for name in ("duration", "period", "interval")},

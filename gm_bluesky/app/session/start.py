@@ -14,6 +14,7 @@ from bluesky import RunEngine
 
 from gm_bluesky.app.bench.build import Bench, load_bench
 from gm_bluesky.app.bench.lock import BenchLock
+from gm_bluesky.app.defaults import PATIENCE
 from gm_bluesky.app.session.light_guard import LightGuard
 from gm_bluesky.app.session.metadata import check_metadata, validate_start
 from gm_bluesky.app.session.plans import bind_plans
@@ -68,10 +69,10 @@ class Session:
         self.RE.loop.set_exception_handler(_ignore_late_status)
         plans = bind_plans(bench, lambda: open_listing(recorder.location, offline=True))
         if queued:
-            from gm_bluesky.app.session.queued import LIGHT_PATIENCE, for_queue, name_device_faults
+            from gm_bluesky.app.session.queued import for_queue, name_device_faults
 
             plans = {name: for_queue(plan, bench) for name, plan in plans.items()}
-            self.RE.preprocessors += [LightGuard(bench, LIGHT_PATIENCE), name_device_faults]
+            self.RE.preprocessors += [LightGuard(bench, PATIENCE), name_device_faults]
         self.plans = SimpleNamespace(**plans)
 
     @property

@@ -28,7 +28,7 @@ def find_process(folder: QueueFolder, role: str) -> psutil.Process:
             if p.ppid() == watchdog.pid and p != worker and p.cmdline() == watchdog.cmdline()
         ),
         "valkey": filter(processes.is_store, family),
-        "supervisor": (p for p in family if processes.SUPERVISOR in p.cmdline()),
+        "supervisor": filter(processes.is_supervisor, family),
         "feeder": (p for p in family if "gm_bluesky.catalog" in p.cmdline()),
     }
     return next(iter(found[role]))

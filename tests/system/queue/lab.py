@@ -15,7 +15,7 @@ _BENCHES: dict[str, SimBench] = {}
 
 
 def write_bench(folder: Path, settle_time: float = 0.0) -> Path:
-    """Write a bench file whose ledger is beside it."""
+    """Write a bench file whose ledger is beside it. A file `unplugged` there cuts it off."""
     shutil.copy(__file__, folder / "ledger_devices.py")
     arguments = f"arguments = [{{ ledger = {json.dumps(str(folder / 'ledger.jsonl'))} }}]"
     file = folder / "lab.toml"
@@ -45,7 +45,12 @@ class _Device:
     def describe(self):
         return {self.name: {"source": self.name, "dtype": "array", "shape": [PORTS]}}
 
+    def _answer(self):
+        if self._ledger.with_name("unplugged").exists():
+            raise TimeoutError("no answer")
+
     def read(self):
+        self._answer()
         return {self.name: {"value": self._values, "timestamp": time.time()}}
 
     def _note(self, kind, values):
@@ -63,10 +68,12 @@ class Mirrors(_Device):
             self._sim.move(self._values)
 
     def set(self, volts):
+        self._answer()
         self._sim.move(volts)
         return self._note("move", volts)
 
 
 class Photodiodes(_Device):
     def trigger(self):
+        self._answer()
         return self._note("reading", self._sim.read())

@@ -2,8 +2,9 @@
 
 import pytest
 
-from gm_bluesky.app.queue.processes import is_alive
+from gm_bluesky.app.queue.processes import end, is_alive
 from gm_bluesky.catalog.journal.file import INTERRUPTED
+from gm_bluesky.records import NOT_PARKED
 from tests.app.cli.command import journals, record, wait_for
 from tests.system.queue.harness import LONG_SWEEP, Queue
 from tests.system.queue.lab import write_bench
@@ -87,6 +88,32 @@ def test_a_plan_that_has_lost_its_watchdog_is_parked_and_the_queue_goes_on(queue
     queue.wait_for("interrupted", "completed")
     assert "the manager died" in queue.status()["crash"] and not any(map(is_alive, before))
     assert queue.volts()[0] == 0 and record(queue.catalog, uid).stop["reason"] != INTERRUPTED
+
+
+def test_an_outage_of_the_bench_costs_one_item_whose_mirrors_are_parked_after_it(queue):
+    uid = busy(queue, "--on-failure", "continue")
+    (plug := queue.home / "unplugged").touch()
+    failed, _ = queue.wait_for("failed", "running")
+    assert "no answer" in failed["message"] and NOT_PARKED in failed["message"]
+    assert NOT_PARKED in record(queue.catalog, uid).stop["reason"] and queue.volts()[0] > 0
+    assert "no answer" in wait_for(lambda: queue.status()["error"])
+    plug.unlink()
+    queue.wait_for("failed", "completed")
+    assert queue.volts()[0] == 0 and not queue.status()["error"]
+
+
+def test_the_night_goes_on_when_the_worker_and_the_supervisor_die_together(queue):
+    busy(queue, "--on-failure", "continue")
+    both = [queue.process(role) for role in ("worker", "supervisor")]
+    for process in both:
+        process.suspend()
+    end(both)
+
+    def statuses():  # a command would replace the supervisor itself
+        return [item["result"]["exit_status"] for item in queue.folder.read_contents().history]
+
+    wait_for(lambda: statuses() == ["unknown", "completed"])
+    assert queue.volts()[0] == 0
 
 
 def test_a_killed_supervisor_is_replaced_and_the_plan_goes_on(queue):
