@@ -1,66 +1,95 @@
 """A night in which everything fails: is every reading stored, and every item accounted for?
 
 200 plans are queued, with a Tiled server on PostgreSQL as their catalog: calibrations, checks and
-holds of the latest codebook, and sweeps. Each may be tried three times. At seeded moments, each of
-the queue's processes and the server is twice killed and twice stalled for 2 to 12 s. Nobody helps
-the queue; only the server is started again, as a facility would.
+holds of the latest codebook, and sweeps. Each may be tried three times. At seeded moments, which
+may overlap, each of the queue's processes and the two servers is killed, and stalled for 2 to 12 s.
+Each of the queue's also hangs once, for up to five minutes, and the bench is unplugged. The faults
+that end a plan come once in each kind of plan.
 
-The bench writes every move and every reading in a ledger of its own, against which the server's
-runs are compared:
+Nobody helps the queue. The servers are started again, as a facility would, and a run that Tiled
+refuses since it was killed is mended as the manual says, and counted.
 
-- A reading is *in flight* if it is the last that a run took as its worker was ended. Any other that
-  the server lacks is *lost*.
-- After a run that was cut short, and before the next starts, the mirrors that it moved must be
-  *parked* at 0 V, or for a hold *held* within a quarter turn of its last reading.
-
-The exit status is 1 if anything is lost, doubled or left out of place.
+The bench writes every move and every reading in a ledger of its own, with which `soak_audit`
+compares the server's runs. The exit status is 1 if anything is lost, doubled or left out of place.
 """
 
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from itertools import cycle, islice, product
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 
+from benchmarks.soak_audit import judge_items, judge_runs
 from gm_bluesky.app.queue import processes, service
 from gm_bluesky.app.queue.folder import QueueFolder
 from gm_bluesky.catalog import open_catalog, record_of
+from gm_bluesky.catalog.journal.file import read_start
 from tests.system.queue.harness import find_process
-from tests.system.queue.lab import VOLTS_PER_TURN, ledger, write_bench
-from tests.system.tiled.servers import TiledServer, postgres
+from tests.system.queue.lab import write_bench
+from tests.system.tiled.servers import Postgres, TiledServer
 
-PLANS = (
-    ("learn_codebook", ""),
-    ("check_codebook", 'codebook = "latest", threshold = 0.8'),
-    ("hold_codeword", 'codebook = "latest", port = 1, num = 30'),
-    ("phase_sweep", 'mirrors = "mirrors.m1", start = 0, stop = 40, num = 30'),
-)
-VICTIMS = ("supervisor", "watchdog", "manager", "worker", "valkey", "feeder", "tiled")
-STUCK = 600.0  # seconds without an item ending
+PLANS = {
+    "learn_codebook": "",
+    "check_codebook": 'codebook = "latest", threshold = 0.8',
+    "hold_codeword": 'codebook = "latest", port = 1, num = 30',
+    "phase_sweep": 'mirrors = "mirrors.m1", start = 0, stop = 40, num = 30',
+}
+OWN = ("supervisor", "watchdog", "manager", "worker", "valkey", "feeder")
+ENDS_A_PLAN = (("worker", "killed"), ("watchdog", "killed"), ("bench", "unplugged"))
+SETTLE_TIME, HANG = 0.1, 300.0  # seconds
+STUCK = 400.0  # seconds without a new run, or without one reaching the server
+
+
+class Fault(NamedTuple):
+    item: int  # it comes in the first run from this item on in which it can
+    victim: str
+    harm: str
+    plan: str | None  # the kind of plan that it waits for
+    delay: float  # seconds into the run
+    seconds: float
+
+
+def draw_faults(plans: int, most: int | None, seed: int) -> list[Fault]:
+    random = np.random.default_rng(seed)
+    every = product((*OWN, "tiled", "postgres"), ("killed", "stalled"))
+    kinds = [(*kind, None) for kind in every if kind not in ENDS_A_PLAN] * 2
+    kinds += [(*kind, plan) for kind, plan in product(ENDS_A_PLAN, PLANS)]
+    kinds += [] if most else [(victim, "hung", None) for victim in OWN]
+    kinds = [kinds[i] for i in random.permutation(len(kinds))[:most]]
+    # The last fifth is left for the faults that had to wait for their victim or their plan.
+    items = np.sort(random.choice(np.arange(2, plans * 4 // 5), len(kinds), replace=False))
+    return [
+        Fault(item, *kind, random.uniform(0, 1), random.uniform(2, 12))
+        for item, kind in zip(items, kinds, strict=True)
+    ]
 
 
 class Night:
-    """A queue in `home`, and the server that it writes to."""
+    """A queue in `home`, and the servers that it writes to."""
 
-    def __init__(self, home: Path, server: TiledServer) -> None:
-        self.home, self.server, self.folder = home, server, QueueFolder(home / "queue")
+    def __init__(self, home: Path, tiled: TiledServer, postgres: Postgres) -> None:
+        self.home, self.folder, self.tiled = home, QueueFolder(home / "queue"), tiled
+        self._servers = {"tiled": tiled, "postgres": postgres}
+        # A data folder of its own, so that this process can get the runs only from the server.
+        self._data = home / "data-of-the-queue"
 
     def command(self, *words: object) -> str:
-        command = [sys.executable, "-m", "gm_bluesky", "queue", *words, "--queue", self.folder.path]
-        # With a data folder of its own, so that this process can get the runs only from the server.
-        environment = os.environ | {"XDG_DATA_HOME": str(self.home / "data-of-the-queue")}
-        return subprocess.check_output(list(map(str, command)), env=environment, text=True)
+        command = [sys.executable, "-m", "gm_bluesky", *map(str, words)]
+        environment = {"XDG_DATA_HOME": str(self._data), "GM_BLUESKY_QUEUE": str(self.folder.path)}
+        return subprocess.check_output(command, env=os.environ | environment, text=True)
 
     def begin(self, plans: int) -> None:
         file = self.home / "night.toml"
@@ -68,172 +97,149 @@ class Night:
             "".join(
                 f'[[item]]\nplan = "{name}"\nkwargs = {{ {arguments} }}\n'
                 'retries = 2\non_failure = "continue"\n'
-                for name, arguments in islice(cycle(PLANS), plans)
+                for name, arguments in islice(cycle(PLANS.items()), plans)
             )
         )
-        bench = write_bench(self.home, settle_time=0.02)
-        self.command("run", file, "--bench", bench, "--catalog", self.server.url, "--detach")
+        bench = write_bench(self.home, SETTLE_TIME)
+        self.command(
+            "queue", "run", file, "--bench", bench, "--catalog", self.tiled.url, "--detach"
+        )
 
-    def reach(self, number: float) -> bool:
-        """Wait until the item of this number has started, or all have ended, or the queue is stuck.
+    def runs(self) -> Iterator[tuple[int, str]]:
+        """Yield the item's number and the plan as each run starts, until no more come.
 
         It reads the queue's files, as a command would replace a dead supervisor.
         """
-        still = processes.Timer()
+        still, last = processes.Timer(), ""
         while known := self.folder.read_contents():
-            begun = [item for item in (*known.history, known.running) if item]
-            if max((item["meta"]["gm_queue"]["number"] for item in begun), default=0) >= number:
-                return True
-            ended = not (known.running or known.waiting)
-            if still.lasted(True, known.stamp) > (5 if ended else STUCK):
-                break
-            time.sleep(0.2)
-        return False
+            newest = self.folder.runs.read_text().split()[-1:] if self.folder.runs.exists() else []
+            if newest and newest[0] != last:
+                last = newest[0]
+                for journal in self._data.glob(f"*/outbox/*/journal/{last}.jsonl"):
+                    start = read_start(journal)
+                    yield start["gm_queue"]["number"], start["plan_name"]
+            if still.lasted(True, last) > STUCK:
+                return
+            if not (known.running or known.waiting) and still.lasted(True, last) > 30:
+                return
+            time.sleep(0.1)
+
+    def unsent(self) -> list[str]:
+        return [path.name for path in self._data.glob("*/outbox/*/pending/*")]
 
     def wait_for_the_server(self) -> None:
         """Wait for as long as the queue goes on sending its last runs."""
         still = processes.Timer()
-        while unsent := len(list(self.home.glob("data-of-the-queue/**/pending/*"))):
-            if still.lasted(True, unsent) > STUCK:
-                return
+        while (unsent := len(self.unsent())) and still.lasted(True, unsent) < STUCK / 2:
             time.sleep(1)
 
-    def harm(self, victim: str, stall: float | None) -> bool:
-        """Kill or stall one process. Tell whether it was there."""
-        found: list[psutil.Process] = []
+    def mend(self) -> int:
+        """Do as `sync` says for each run that a killed Tiled refuses. Return their number."""
+        for uid in (refused := self.unsent()):
+            catalog = open_catalog(self.tiled.url)
+            catalog.delete_contents(uid, recursive=True, external_only=False)
+            shutil.rmtree(self.tiled.data / uid)
+        self.command("sync", "--catalog", self.tiled.url)
+        return len(refused)
 
-        def find() -> bool:
+    def harm(self, fault: Fault) -> bool:
+        """Tell whether the victim was there."""
+        time.sleep(fault.delay)
+        server, found = self._servers.get(fault.victim), []
+
+        def find() -> list[psutil.Process]:
             with suppress(psutil.Error, StopIteration):
-                if victim == "tiled":
-                    found.extend(p for p in psutil.Process().children() if "serve" in p.cmdline())
-                else:
-                    found.append(find_process(self.folder, victim))
-            return bool(found)
+                found[:] = (
+                    server.processes() if server else [find_process(self.folder, fault.victim)]
+                )
+            return found
 
-        if not processes.wait_until(find, 30):
+        if fault.harm == "unplugged":
+            (plug := self.home / "unplugged").touch()
+            time.sleep(fault.seconds)
+            plug.unlink()
+        elif not processes.wait_until(find, HANG):
             return False
-        with suppress(psutil.NoSuchProcess):  # the watchdog kills a stalled manager
-            if stall:
-                found[0].suspend()
-                time.sleep(stall)
-                found[0].resume()
-            elif victim == "tiled":
-                self.server.kill()
-                self.server.start()
-            else:
-                found[0].kill()
+        elif fault.harm != "killed":
+            _stall(found, HANG if fault.harm == "hung" else fault.seconds)
+        elif server:
+            server.kill()
+            time.sleep(fault.seconds)
+            server.start()
+        else:
+            processes.end(found)
         return True
 
 
-def run_night(night: Night, plans: int, faults: int, seed: int) -> Counter[str]:
-    """Return how many processes were killed and stalled."""
-    random, done = np.random.default_rng(seed), Counter[str]()
-    kinds = list(product(VICTIMS, ("killed", "stalled")))
-    order = islice(cycle(random.permutation(len(kinds))), faults)
-    moments = np.sort(random.choice(np.arange(2, plans - 1), faults, replace=False))
+def _stall(victims: list[psutil.Process], seconds: float) -> None:
+    for process in victims:
+        with suppress(psutil.NoSuchProcess):
+            process.suspend()
+    processes.wait_until(lambda: not any(map(processes.is_alive, victims)), seconds)
+    for process in victims:
+        with suppress(psutil.NoSuchProcess):
+            process.resume()
+
+
+def run_night(night: Night, plans: int, faults: list[Fault]) -> Counter[str]:
+    """Return how many faults of each kind were dealt, at most one in a run."""
+    dealt: list[tuple[Fault, Future[bool]]] = []
+    waiting = faults.copy()
+
+    def deal(fault: Fault, number: int, plan: str) -> bool:
+        began, hit = time.monotonic(), night.harm(fault)
+        told = f"{fault.victim} {fault.harm if hit else 'not found'}"
+        print(f"item {number}, {plan}: {told}, {time.monotonic() - began:.0f} s", file=sys.stderr)
+        return hit
+
     night.begin(plans)
-    for number, kind in zip(moments, order, strict=True):
-        victim, harm = kinds[kind]
-        delay, stall = random.uniform(0, 1), random.uniform(2, 12)
-        if night.reach(number):
-            time.sleep(delay)
-            hit = night.harm(victim, stall if harm == "stalled" else None)
-            done[harm] += hit
-            print(f"item {number}: {victim} {harm if hit else 'not found'}", file=sys.stderr)
-    night.reach(np.inf)
+    with ThreadPoolExecutor(len(faults)) as pool:
+        for number, plan in night.runs():
+            busy = {fault.victim for fault, future in dealt if not future.done()}
+            busy |= {"tiled", "postgres"} if busy & {"tiled", "postgres"} else set()
+            for fault in waiting:
+                if fault.item <= number and fault.plan in (None, plan) and fault.victim not in busy:
+                    dealt.append((fault, pool.submit(deal, fault, number, plan)))
+                    waiting.remove(fault)
+                    break
     night.wait_for_the_server()
-    return done
-
-
-def judge_items(items: list[dict[str, Any]], plans: int, runs: set[str]) -> dict[str, int]:
-    ended = [item for item in items if item["status"] not in ("waiting", "running")]
-    completed = Counter(item["number"] for item in ended if item["status"] == "completed")
-    attempts = Counter((item["number"], item["attempt"]) for item in ended)
-    twice = [count for count in (*completed.values(), *attempts.values()) if count > 1]
-    return {
-        "items completed": len(completed),
-        "attempts interrupted, and reported": sum(i["status"] == "interrupted" for i in ended),
-        "attempts failed, and reported": sum(i["status"] == "failed" for i in ended),
-        "!items with no outcome": plans - len({item["number"] for item in ended}),
-        "!items run twice": len(twice),
-        "!runs only in the list, or only on the server": len(
-            runs ^ {uid for item in items for uid in item["uids"]}
-        ),
-    }
-
-
-def judge_runs(home: Path, records: list[Any]) -> dict[str, int]:
-    readings, moves = ledger(home, "reading"), ledger(home, "move")
-    stored = Counter(
-        tuple(row)
-        for record in records
-        for stream in record.streams.values()
-        for row in stream.get("detectors", ())
-    )
-    in_flight, mirrors = Counter[tuple[float, ...]](), Counter[str]()
-    ends = [record.start["time"] for record in records[1:]] + [np.inf]
-    for record, end in zip(records, ends, strict=True):
-        if record.stop["exit_status"] == "success":
-            continue
-        began = record.start["time"]
-        in_flight.update([tuple(row) for when, row in readings if began < when < end][-1:])
-        for volts in [np.array(row) for when, row in moves if began < when < end][-1:]:
-            mirrors[where(record, volts)] += 1
-    # Each worker's simulator starts from the same seed, so its first readings can be another's.
-    taken = Counter(tuple(row) for _, row in readings)
-    missing = taken - stored
-    return {
-        "readings taken": len(readings),
-        "readings stored once": (taken & stored).total(),
-        "readings in flight": (missing & in_flight).total(),
-        "!readings lost": (missing - in_flight).total(),
-        "!readings stored twice": (stored - taken).total(),
-        "runs cut short, with the mirrors parked": mirrors["parked"],
-        "runs cut short, with the mirrors held": mirrors["held"],
-        "!runs cut short, with the mirrors astray": mirrors["astray"],
-    }
-
-
-def where(record: Any, volts: Any) -> str:
-    name = record.start["plan_name"]
-    if not volts[: 1 if name == "phase_sweep" else None].any():
-        return "parked"
-    if name == "hold_codeword" and "primary" in record.streams:
-        last = record.streams["primary"]["gm_volts"][-1]
-        if np.abs(volts - last).max() < VOLTS_PER_TURN / 4:
-            return "held"
-    return "astray"
+    return Counter(fault.harm for fault, future in dealt if future.result())
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="12 plans and 4 faults")
+    parser.add_argument("--quick", action="store_true", help="16 plans and 4 faults, with no hang")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--keep", type=Path, help="a new folder for the logs and the ledger")
     args = parser.parse_args(argv)
-    plans, faults = (12, 4) if args.quick else (200, 28)
-    with tempfile.TemporaryDirectory() as scratch, postgres() as database:
-        home = Path(scratch)
-        server = TiledServer(database, home)
-        os.environ.update(TILED_API_KEY=server.key, XDG_DATA_HOME=str(home / "data-of-the-judge"))
-        night = Night(home, server)
-        server.start()
+    plans, most = (16, 4) if args.quick else (200, None)
+    faults = draw_faults(plans, most, args.seed)
+    with tempfile.TemporaryDirectory() as scratch, Postgres() as postgres:
+        home = (args.keep or Path(scratch, "night")).absolute()
+        home.mkdir()
+        tiled = TiledServer(postgres, home)
+        os.environ.update(TILED_API_KEY=tiled.key, XDG_DATA_HOME=str(home / "data-of-the-judge"))
+        night = Night(home, tiled, postgres)
+        tiled.start()
         try:
-            done = run_night(night, plans, faults, args.seed)
-            items = json.loads(night.command("list", "--json"))
-            night.command("stop")
-            catalog = open_catalog(server.url)
+            dealt = run_night(night, plans, faults)
+            items = json.loads(night.command("queue", "list", "--json"))
+            night.command("queue", "stop")
+            mended = night.mend()
+            catalog = open_catalog(tiled.url)
             records = [record_of(catalog[uid]) for uid in catalog]
             records.sort(key=lambda record: record.start["time"])
             rows = {
-                "processes killed": done["killed"],
-                "processes stalled": done["stalled"],
+                "faults dealt": f"{dealt.total()} of {len(faults)}",
+                **{f"faults: {harm}": count for harm, count in sorted(dealt.items())},
                 **judge_items(items, plans, {record.start["uid"] for record in records}),
+                "runs mended on the server by hand": mended,
                 **judge_runs(home, records),
-                "!keys in the log": night.folder.log.read_text().count(server.key),
+                "!keys in the log": night.folder.log.read_text().count(tiled.key),
             }
         finally:
             service.stop(night.folder)
-            server.kill()
+            tiled.kill()
     print("| measure | value |\n|---|---|")
     print("\n".join(f"| {name.lstrip('!')} | {value} |" for name, value in rows.items()))
     return int(any(value for name, value in rows.items() if name.startswith("!")))  # must be 0

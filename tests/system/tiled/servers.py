@@ -13,6 +13,7 @@ import tempfile
 import threading
 from pathlib import Path
 
+import psutil
 import pytest
 
 from tests.catalog.helpers import wait_for
@@ -35,26 +36,43 @@ def _postgres_programs():
     pytest.skip("PostgreSQL is not installed.")
 
 
-@contextlib.contextmanager
-def postgres():
-    """Yield the URI of an empty database."""
-    programs, port = _postgres_programs(), free_port()
-    user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
-    with tempfile.TemporaryDirectory() as folder:  # that user cannot enter pytest's folders
-        if user:
-            shutil.chown(folder, user)
+class Postgres:
+    """An empty database at `uri`, within a `with` block."""
 
-        def run(program, *words):
-            command = [programs / program, "-D", f"{folder}/db", *words]
-            subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    def __enter__(self):
+        self._programs, self._port = _postgres_programs(), free_port()
+        self._user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
+        self.uri = f"postgresql://tiled@127.0.0.1:{self._port}/postgres"
+        with contextlib.ExitStack() as cleanup:
+            # That user cannot enter pytest's folders.
+            self._folder = cleanup.enter_context(tempfile.TemporaryDirectory())
+            if self._user:
+                shutil.chown(self._folder, self._user)
+            self._run("initdb", "-U", "tiled", "-A", "trust", "-E", "UTF8", "--locale=C", "-N")
+            self.start()
+            cleanup.callback(self.kill)
+            self._cleanup = cleanup.pop_all()
+        return self
 
-        run("initdb", "-U", "tiled", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync")
-        options = f"-h 127.0.0.1 -p {port} -k {folder} -F"
-        run("pg_ctl", "-o", options, "-l", f"{folder}/log", "-t", "200", "start")
-        try:
-            yield f"postgresql://tiled@127.0.0.1:{port}/postgres"
-        finally:
-            run("pg_ctl", "-m", "immediate", "stop")
+    def __exit__(self, *_):
+        self._cleanup.close()
+
+    def start(self):
+        options = f"-h 127.0.0.1 -p {self._port} -k {self._folder} -F"
+        self._run("pg_ctl", "-o", options, "-l", f"{self._folder}/log", "-t", "200", "start")
+
+    def kill(self):
+        self._run("pg_ctl", "-m", "immediate", "stop")
+
+    def processes(self):
+        pid = Path(self._folder, "db", "postmaster.pid").read_text().split()[0]
+        return [first := psutil.Process(int(pid)), *first.children()]
+
+    def _run(self, program, *words):
+        command = [self._programs / program, "-D", f"{self._folder}/db", *words]
+        subprocess.run(
+            command, user=self._user, cwd=self._folder, check=True, stdout=subprocess.DEVNULL
+        )
 
 
 class TiledServer:
@@ -62,10 +80,11 @@ class TiledServer:
         self.key, self._port = secrets.token_hex(32), free_port()
         self.url = f"http://127.0.0.1:{self._port}"
         self.log = folder / "server.log"
-        (folder / "data").mkdir()
+        self.data = folder / "data"
+        self.data.mkdir()
         self._environment = {
-            "CATALOG_DATABASE": database,
-            "CATALOG_DATA": str(folder / "data"),
+            "CATALOG_DATABASE": database.uri,
+            "CATALOG_DATA": str(self.data),
             "TILED_SINGLE_USER_API_KEY": self.key,
         }
 
@@ -88,6 +107,9 @@ class TiledServer:
     def kill(self):
         self._process.kill()
         self._process.wait()
+
+    def processes(self):
+        return [psutil.Process(self._process.pid)]
 
 
 @contextlib.contextmanager

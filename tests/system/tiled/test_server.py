@@ -36,12 +36,12 @@ from tests.catalog.helpers import (
     wait_for,
 )
 from tests.catalog.sample_runs import FILTERS, record_runs
-from tests.system.tiled.servers import TiledServer, gate, postgres
+from tests.system.tiled.servers import Postgres, TiledServer, gate
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    with postgres() as database, pytest.MonkeyPatch.context() as patch:
+    with Postgres() as database, pytest.MonkeyPatch.context() as patch:
         server = TiledServer(database, tmp_path_factory.mktemp("server"))
         patch.setenv("TILED_API_KEY", server.key)
         try:
