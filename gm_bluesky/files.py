@@ -2,9 +2,11 @@
 
 import codecs
 import contextlib
+import errno
 import json
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -131,6 +133,16 @@ def replacing(path: FilePath, *, durable: bool = False, private: bool = False) -
             yield draft
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def is_full(folder: Path, size: int = 1 << 16) -> bool:
+    """Tell whether the disk, or the user's quota, has no room for `size` more bytes in a folder."""
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.write(bytes(size))
+    except OSError as error:
+        return error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return False
 
 
 def write_json(path: FilePath, data: Any) -> None:

@@ -119,7 +119,7 @@ def list_items(folder: QueueFolder, args: Args) -> None:
         print_json([asdict(outcome) for outcome in outcomes])
     else:
         print("\n".join(map(_line, outcomes)) or "The queue is empty.")
-    if contents.time and (folder.read_state().outage or _crashed(folder)):
+    if contents.time and (service.outage(folder) or _crashed(folder)):
         note(f"The queue is down. This is its last known state, of {moment(contents.time)}.")
 
 
@@ -262,7 +262,7 @@ def _status(folder: QueueFolder) -> dict[str, Any]:
         "bench": worker.bench,
         "catalog": state.settings.catalog,
         "address": state.address,
-        "error": state.outage or (worker.waiting if running else ""),
+        "error": service.outage(folder) or (worker.waiting if running else ""),
         "crash": state.crash,
         "repair": state.repair,
         "log": log,

@@ -53,7 +53,7 @@ class Batch:
             while self._version() == version:
                 if missing.lasted(not queued and all(version)) > RETRY_TIMEOUT:
                     return
-                why = self._folder.read_state().outage or self._folder.read_worker_note().waiting
+                why = service.outage(self._folder) or self._folder.read_worker_note().waiting
                 if why and not told:
                     tell(why)
                 told = why

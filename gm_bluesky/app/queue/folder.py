@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from gm_bluesky.app.queue.items import Contents
 from gm_bluesky.errors import GreenMachineError
-from gm_bluesky.files import replace_text
+from gm_bluesky.files import is_full, replace_text
 
 FORMAT = 1
 
@@ -134,6 +134,10 @@ class QueueFolder:
     def lock(self, name: str) -> FileLock:
         """Return a lock that ends with the process that holds it."""
         return FileLock(self.path / f"{name}.lock", mode=0o600)
+
+    def lack_of_room(self) -> str:
+        """Say that the disk is full, if it is. The supervisor could not note that in the state."""
+        return f"the disk of {self.path} is full, and needs room" if is_full(self.path) else ""
 
     def read_state(self) -> State:
         """Return the stored state, or that of a queue that never ran."""

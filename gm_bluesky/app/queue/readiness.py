@@ -1,8 +1,6 @@
 """Holds each plan back while it could only fail, so that an outage costs one item and not all."""
 
-import errno
 import logging
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -15,6 +13,7 @@ from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.queue.parking import Parking
 from gm_bluesky.background import in_background
 from gm_bluesky.devices import HardwareError
+from gm_bluesky.files import is_full
 
 RETRY = 2.0  # seconds
 ROOM = 1 << 20  # bytes that the catalog's disk must take
@@ -76,10 +75,6 @@ class Readiness:
                     bank.get()
         except (HardwareError, OSError) as error:
             return " ".join(str(error).split()) or repr(error)
-        try:
-            with tempfile.TemporaryFile(dir=self._catalog) as file:
-                file.write(bytes(ROOM))
-        except OSError as error:  # the plan explains any other, which will not pass by itself
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                return f"The disk of the catalog folder {self._catalog} is full. Make room there."
+        if is_full(self._catalog, ROOM):
+            return f"The disk of the catalog folder {self._catalog} is full. Make room there."
         return ""

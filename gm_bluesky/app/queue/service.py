@@ -102,15 +102,25 @@ def connect(folder: QueueFolder, patience: float = OUTAGE_TIMEOUT) -> Client:
             raise NotRunningError(
                 f"The queue is not running.{reason} Start it with `gm-bluesky queue start`."
             )
-        if state.outage and time.monotonic() >= deadline:
-            raise OutageError(f"The queue is waiting: {state.outage}. It goes on by itself.")
-        whole = len(processes.living(state.processes)) == len(state.processes)
-        healthy = state.phase == "ready" and whole and not state.outage
+        why = outage(folder)
+        if why and time.monotonic() >= deadline:
+            raise OutageError(f"The queue is waiting: {why}. It goes on by itself.")
+        healthy = state.phase == "ready" and _is_whole(state) and not why
         return healthy and bool(Client(state, timeout=2).status())
 
     if not processes.wait_until(ready, READY_TIMEOUT):
         raise QueueError(f"The queue does not answer. See {folder.log}, then stop and start it.")
     return Client(state)
+
+
+def outage(folder: QueueFolder) -> str:
+    """Say what keeps a running queue from answering, if anything is known to."""
+    state = folder.read_state()
+    return ("" if _is_whole(state) else folder.lack_of_room()) or state.outage
+
+
+def _is_whole(state: State) -> bool:
+    return len(processes.living(state.processes)) == len(state.processes)
 
 
 def contents(folder: QueueFolder) -> Contents:

@@ -195,7 +195,7 @@ class Supervisor:
             except (QueueError, OSError) as error:  # a full disk must not end the plan
                 self._note_outage(str(error).rstrip("."))
             hung = store_down.lasted(state.outage and self._store.process) > SILENCE_TIMEOUT
-            if hung and self._store.fault():
+            if hung and self._store.fault() and not self._folder.lack_of_room():
                 return "the store hung"
             self._list_family(manager.family)
             time.sleep(POLL)

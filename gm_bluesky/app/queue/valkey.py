@@ -47,12 +47,14 @@ class Valkey(QueueStore):
     ) -> None:
         address = address or f":{secrets.token_hex(24)}@127.0.0.1:{processes.free_port()}"
         super().__init__(address, prefix)
-        self.files, self._log, self._report = folder.store, folder.log, report
+        self.files, self._folder, self._report = folder.store, folder, report
         self._child: subprocess.Popen[bytes] | None = None
 
     def revive(self) -> bool:
         if self.process and processes.is_alive(self.process):
             return False
+        if full := self._folder.lack_of_room():  # it ends itself at the first write that fails
+            raise QueueError(full)
         files = self.files
         files.mkdir(exist_ok=True)
         if repair := cut_damaged_ends(files):
@@ -65,7 +67,7 @@ class Valkey(QueueStore):
         if not self._start():
             shutil.rmtree(files)
             copy.replace(files)
-            raise QueueError(f"Valkey did not start. Its messages are in {self._log}.")
+            raise QueueError(f"Valkey did not start. Its messages are in {self._folder.log}.")
         self._report(f"The store's files were unreadable, and are kept as {copy}.")
         return True
 

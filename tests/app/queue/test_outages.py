@@ -1,6 +1,7 @@
 """A bench or a disk that is away for a while: plans wait for it, and owed moves are made."""
 
 import errno
+import tempfile
 import threading
 
 import pytest
@@ -132,8 +133,8 @@ def test_a_plan_waits_for_room_on_the_disk_but_for_no_other_fault(lab, monkeypat
             raise OSError(getattr(errno, code), "refused")
         return stock(**options)
 
-    stock = readiness.tempfile.TemporaryFile
-    monkeypatch.setattr(readiness.tempfile, "TemporaryFile", refuse)
+    stock = tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
     lab.RE(bps.sleep(0))
     assert sum("is full. Make room" in why for why in lab.told) == waits
 

@@ -8,7 +8,8 @@ import psutil
 import pytest
 
 from gm_bluesky.app.queue import processes, pulse, service
-from gm_bluesky.app.queue.folder import QueueFolder, State
+from gm_bluesky.app.queue.folder import QueueError, QueueFolder, State
+from gm_bluesky.app.queue.valkey import Valkey
 from tests.app.cli.command import call, wait_for
 
 
@@ -60,6 +61,21 @@ def test_a_pulse_that_cannot_be_written_is_no_sign_of_a_hang(tmp_path):
     watched.still_for()
     time.sleep(0.01)
     assert watched.still_for() == 0
+
+
+def test_a_full_disk_is_named_though_no_file_can_say_so(tmp_path, monkeypatch):
+    folder = QueueFolder(tmp_path / "queue")
+    folder.create()
+    monkeypatch.setattr("gm_bluesky.app.queue.folder.is_full", lambda _: True)
+    monkeypatch.setattr(service, "has_supervisor", lambda _: True)
+    folder.write_state(State(phase="ready", processes=processes.start_times([psutil.Process()])))
+    assert service.outage(folder) == ""
+    folder.write_state(State(phase="ready", processes={os.getpid(): -5.0}))  # one has ended
+    with pytest.raises(service.OutageError, match="is full"):
+        service.connect(folder, patience=0)
+    with pytest.raises(QueueError, match="is full"):
+        Valkey(folder, "prefix", print).revive()
+    assert not folder.store.exists()
 
 
 def test_a_stall_of_the_whole_computer_is_no_trouble_of_one_process(monkeypatch):
