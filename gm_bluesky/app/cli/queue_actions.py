@@ -47,6 +47,7 @@ def run_file(folder: QueueFolder, args: Args) -> int:
         note(f"Queued {counted(len(stored), 'item')} on the bench {now['bench']!r}.")
         if args.detach:
             leave_running = True
+            adding.wait_until_kept(folder, stored)
             note("Follow them with `gm-bluesky queue list`. End with `gm-bluesky queue stop`.")
             if args.json:
                 print_json([asdict(Outcome.of(item, {}, "waiting")) for item in stored])
@@ -102,6 +103,7 @@ def add(folder: QueueFolder, args: Args) -> None:
     client = service.connect(folder)
     stored = list(expand(checks.prepare(client, [item])))
     going = _submit(folder, client, stored)
+    adding.wait_until_kept(folder, stored)
     if args.json:
         print_json([asdict(Outcome.of(item, {}, "waiting")) for item in stored])
     else:

@@ -43,10 +43,12 @@ def submit(
                 raise QueueError(f"{error} Nothing was queued.") from None
             raise
         folder.adding.unlink()
-    going = _set_going(folder, client, first)
-    # So that they are listed and kept, even if everything dies the moment that this returns.
+    return _set_going(folder, client, first)
+
+
+def wait_until_kept(folder: QueueFolder, items: Sequence[Stored]) -> None:
+    """Wait until submitted items would be listed and kept, even if everything died now."""
     wait_until(lambda: _is_copied(folder, items[-1]), 5)
-    return going
 
 
 def undo_abandoned(folder: QueueFolder, client: Client) -> None:

@@ -32,12 +32,15 @@ class Backup:
         """Tell whether the store has lost changes that the copy has."""
         return self._store.stamp() < self.known.stamp
 
-    def is_current(self, status: Reply) -> bool:
-        """Tell whether the copy is as far as a manager has got."""
+    def catch_up(self, status: Reply) -> bool:
+        """Move the copy on to the item that a manager runs. Tell whether they then agree."""
+        known = self.known.at(status.get("running_item_uid"))
         # Not by its version, which is that of a status from just before the copy was made.
-        known, keys = self.known, ("items_in_history", "running_item_uid", "items_in_queue")
+        keys = ("items_in_history", "running_item_uid", "items_in_queue")
         place = [len(known.history), known.running.get("item_uid"), len(known.waiting)]
-        return place == [status.get(key) for key in keys]
+        if agree := place == [status.get(key) for key in keys]:
+            self.known = known
+        return agree
 
     def restore(self, *, crashed: bool) -> None:
         """Fill the store from the copy. Unless the manager has `crashed`, its plan still runs."""

@@ -123,10 +123,22 @@ class Contents:
             (place for place, item in enumerate(self.waiting, 1) if item["item_uid"] in runs),
             default=0,
         )
-        cut_short = [self.running, *self.waiting[:begun]]
+        return self._past(begun)
+
+    def at(self, uid: str | None) -> "Contents":
+        """Move on to a waiting item that has begun. How those before it ended is not known."""
+        for place, item in enumerate(self.waiting):
+            if item["item_uid"] == uid:
+                running = item | {"properties": {"time_start": time.time()}}
+                rest = self.waiting[place + 1 :]
+                return replace(self._past(place), running=running, waiting=rest)
+        return self
+
+    def _past(self, count: int) -> "Contents":
+        cut_short = [self.running, *self.waiting[:count]]
         cut_short = [interrupted(item) for item in cut_short if item and not was_returned(item)]
         return replace(
-            self, history=self.history + cut_short, running={}, waiting=self.waiting[begun:]
+            self, history=self.history + cut_short, running={}, waiting=self.waiting[count:]
         )
 
 

@@ -179,8 +179,12 @@ class Supervisor:
                     self._note_crash("the store died")
                 if fault := manager.fault(excused=bool(state.outage)):
                     return fault
+                # Noted before the store is asked, which may be down and come back empty.
+                status = manager.status
+                if manager.answered and status["manager_state"] != "idle":
+                    state.going = not (status["queue_stop_pending"] or status["pause_pending"])
                 if backup.is_ahead():
-                    if not backup.is_current(manager.status):
+                    if not backup.catch_up(manager.status):
                         return "the store lost its items"
                     backup.restore(crashed=False)
                 if manager.answered:
@@ -211,7 +215,6 @@ class Supervisor:
             self._backup.account_for_lost()
         adding.undo_abandoned(self._folder, client)
         if status["manager_state"] != "idle":
-            state.going = not (status["queue_stop_pending"] or status["pause_pending"])
             return manager, last_history
         if history != last_history:
             finished = self._last_finished()

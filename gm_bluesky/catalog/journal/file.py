@@ -1,5 +1,6 @@
 """A run's journal: a header line, then one ``[name, document]`` a line, as they were emitted."""
 
+import functools
 import logging
 import math
 import os
@@ -163,7 +164,7 @@ def parse_journal(
                 ) from None
             # A torn last line is the normal trace of a crash.
             if line.endswith(b"\n") and line.strip():
-                logger.warning("Line %d of %s is damaged and was passed over.", number, source)
+                _warn_of_damage(number, source)
             continue
         yield name, document
         if name == "stop":
@@ -180,3 +181,9 @@ def parse_journal(
             "num_events": counts,
         }
         yield "stop", stop
+
+
+@functools.lru_cache(maxsize=1024)
+def _warn_of_damage(number: int, source: str) -> None:
+    """Once, though one command may read a journal several times."""
+    logger.warning("Line %d of %s is damaged and was passed over.", number, source)

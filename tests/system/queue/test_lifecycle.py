@@ -13,7 +13,7 @@ import pytest
 from bluesky_queueserver import generate_zmq_keys
 
 from gm_bluesky import start_session
-from gm_bluesky.app.queue import processes, service
+from gm_bluesky.app.queue import control, processes, service
 from gm_bluesky.app.queue.checks import prepare
 from gm_bluesky.app.queue.client import Client
 from gm_bluesky.app.queue.files import read_queue_file
@@ -115,6 +115,22 @@ def test_a_night_on_a_facility_s_redis(queue, facility, facility_redis):
     facility.revive()
     queue.wait_for("aborted", "completed", "completed")
     assert "restored" in queue.status()["repair"] and queue.process("worker") == worker
+
+    # The same, before the supervisor has seen the queue start.
+    queue.do("clear", "--history")
+    queue.do("pause")
+    queue.do("add", "sleep", "2")
+    queue.do("add", "sleep", "0")
+    client, supervisor = service.connect(queue.folder), queue.process("supervisor")
+    supervisor.suspend()
+    control.resume(queue.folder, client)
+    wait_for(lambda: client("status")["running_item_uid"])
+    facility.close()
+    supervisor.resume()
+    shutil.rmtree(facility.files)
+    facility.revive()
+    queue.wait_for("completed", "completed")
+    assert queue.process("worker") == worker
 
     queue.do("clear", "--history")
     file = queue.home / "long.toml"

@@ -87,6 +87,31 @@ def test_an_old_backup_does_not_bring_back_items_that_have_run(folder, store, to
     assert (now.uids(), now.waiting) == (list("abc"), [C])
 
 
+@pytest.mark.parametrize(
+    ("finished", "running", "waiting", "agree"),
+    [
+        (0, None, 3, True),
+        (0, "a", 2, True),
+        (1, "b", 1, True),
+        (1, "b", 2, False),
+        (3, None, 0, False),
+    ],
+)
+def test_a_backup_catches_up_with_a_manager_whose_store_came_back_empty(
+    folder, store, told, finished, running, waiting, agree
+):
+    backup = Backup(folder, store, told.append)
+    backup.copy()
+    store.write(Contents([], {}, []))
+    status = {"items_in_history": finished, "running_item_uid": running, "items_in_queue": waiting}
+    assert backup.is_ahead() and backup.catch_up(status) == agree
+    backup.restore(crashed=not agree)
+    now = store.read()
+    assert now.uids() == list("abc") and not backup.is_ahead()
+    assert now.running.get("item_uid") == (running if agree else None)
+    assert [item["result"]["exit_status"] for item in now.history] == ["unknown"] * finished * agree
+
+
 def test_an_item_that_died_with_the_manager_between_two_lists_is_reported(folder, store, told):
     backup = Backup(folder, store, told.append)
     backup.copy()
