@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from gm_bluesky.app.bench.build import Bench
-from gm_bluesky.errors import GreenMachineError
 from gm_bluesky.files import replace_text
 from gm_bluesky.records import NOT_PARKED
 
@@ -38,9 +37,9 @@ class Parking:
         self._moving = threading.Lock()
 
     def __call__(self, name: str, document: dict[str, Any]) -> None:
-        if name == "start" and "gm" in document:
-            self._holding, self._locked = document["gm"].get("view") == "hold", False
-            self._planned = self._moves(document)
+        if name == "start":
+            self._holding, self._locked = document.get("gm", {}).get("view") == "hold", False
+            self._planned = self._moves(document) if "gm" in document else None
             self._keep(self._planned)
         elif self._holding and name == "descriptor" and document.get("name") == "primary":
             self._locked = True
@@ -100,14 +99,14 @@ class Parking:
 
     def _answers(self, moves: Moves) -> bool:
         bank = self._bench.mirrors if moves["channels"] else self._bench.shutters
-        with suppress(GreenMachineError, OSError):
+        with suppress(Exception):
             return bank is None or bank.get() is not None
         return False
 
     def _attempt(self, moves: Moves) -> bool:
         try:
             self._make(moves)
-        except (GreenMachineError, OSError) as error:
+        except Exception as error:  # a user's driver may raise anything
             log.error("The last plan's mirrors or shutters are still not parked: %s", error)
             return False
         self._drop()

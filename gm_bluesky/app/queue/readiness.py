@@ -7,12 +7,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.queue.parking import Parking
 from gm_bluesky.background import in_background
 from gm_bluesky.devices import HardwareError
+from gm_bluesky.errors import GreenMachineError
 from gm_bluesky.files import is_full
 
 RETRY = 2.0  # seconds
@@ -47,8 +48,9 @@ class Readiness:
             yield from in_background(self._parking.settle)
             try:
                 return (yield from plan)
-            except (HardwareError, OSError):
-                self._suspicious = True
+            except Exception as error:
+                explained = isinstance(error, GreenMachineError | RunEngineControlException)
+                self._suspicious |= isinstance(error, HardwareError) or not explained
                 raise
 
     def _wait(self) -> MsgGenerator[None]:
@@ -73,7 +75,7 @@ class Readiness:
             for bank in self._bench.devices.values():
                 if self._suspicious or bank is not self._bench.detectors:
                     bank.get()
-        except (HardwareError, OSError) as error:
+        except Exception as error:  # a user's driver may raise anything
             return " ".join(str(error).split()) or repr(error)
         if is_full(self._catalog, ROOM):
             return f"The disk of the catalog folder {self._catalog} is full. Make room there."

@@ -29,6 +29,7 @@ class Lab:
             for method in {"read", "write", "acquire"} & set(dir(bank.driver)):
                 setattr(bank.driver, method, self._cut(bank.driver, method, f"{name}.{method}"))
         self.parking = parking.Parking(self.file, self.bench)
+        self.error = HardwareError
         self.back_after = 3  # looks
         ready = readiness.Readiness(self.bench, folder, self.parking, self._tell, patience)
         engine.subscribe(self.parking)
@@ -40,7 +41,7 @@ class Lab:
         def call(*args):
             if name in self.down:
                 self.refused.append(name)
-                raise HardwareError(f"{name} is down.")
+                raise self.error(f"{name} is down.")
             return working(*args)
 
         return call
@@ -62,7 +63,7 @@ class Lab:
             if len(events) == after:
                 self.down.update(down)
 
-        with pytest.raises(HardwareError) as caught:
+        with pytest.raises(self.error) as caught:
             self.RE(plan, {"event": cut})
         return str(caught.value)
 
@@ -92,7 +93,9 @@ def test_a_plan_waits_for_a_bench_that_went_while_nothing_ran(lab, method):
     assert [doc["exit_status"] for name, doc in lab.RE.docs if name == "stop"] == ["success"]
 
 
-def test_after_the_detectors_failed_the_next_plan_waits_for_them(lab):
+@pytest.mark.parametrize("error", [HardwareError, ArithmeticError])
+def test_after_the_detectors_failed_the_next_plan_waits_for_them(lab, error):
+    lab.error = error
     assert lab.fail(lab.sweep(), "detectors.acquire") == "detectors.acquire is down."
     assert lab.parked() and not lab.file.exists()
     lab.RE(lab.sweep())
