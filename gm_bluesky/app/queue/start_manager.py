@@ -1,12 +1,13 @@
 """``start-re-manager``, made patient with its store and its worker.
 
-The stock manager has no setting for any of this, so two of the functions that it calls are
-replaced. pyproject.toml bounds its version, and tests/system/queue/test_store.py tries both.
+The stock manager has no setting for any of this, so three of its functions are wrapped.
+pyproject.toml bounds its version, and the tests in tests/system/queue try each.
 
 - It fails for good at the first request that its store misses, and prints the store's password in
   its log. Here it waits for the store, and is never told the password.
 - If the worker or the watchdog takes half a second to answer, as on a loaded computer, it fails the
   item, stops the queue or is left without plans. Here it waits for them too.
+- It knows nothing of our supervisor. Here it replaces one that has died or hung.
 """
 
 import asyncio
