@@ -5,6 +5,7 @@ that look up a codebook.
 """
 
 import contextlib
+import itertools
 import logging
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
@@ -47,11 +48,11 @@ class FolderListing:
 
     store: CatalogFolder
 
-    def metadata(self, conditions: list[Condition], newest: int | None) -> list[Document]:
+    def metadata(self, conditions: list[Condition], newest: int | None) -> Iterator[Document]:
         """The metadata of the runs that match, or of at least the newest few of them."""
         _, waiting = self._uids()
         ours = index.matching(summaries(self.store, waiting), conditions, newest)
-        return ours + index.search(self.store, conditions, newest, waiting)
+        return itertools.chain(ours, index.search(self.store, conditions, newest, waiting))
 
     def uids(self, prefix: str, most: int) -> list[str]:
         """The first few uids that start with `prefix`."""

@@ -8,7 +8,7 @@ what is assumed here, and pyproject.toml bounds the version.
 import contextlib
 import heapq
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -45,15 +45,18 @@ def stored_metadata(store: CatalogFolder, uid: str) -> Document | None:
 
 def search(
     store: CatalogFolder, conditions: list[Condition], newest: int | None, leave_out: list[str]
-) -> list[Document]:
-    """The metadata of the runs in Tiled that match, or of the newest few of them."""
+) -> Iterator[Document]:
+    """The metadata of the runs in Tiled that match, or of the newest few of them.
+
+    Each is parsed when it is asked for: thousands held at once keep the garbage collector busy.
+    """
     tests, values = _where(conditions)
     query = f"SELECT metadata {_RUNS} AND key NOT IN (SELECT value FROM json_each(?)) AND {tests}"
     if newest:
         query += " ORDER BY json_extract(metadata, '$.start.time') DESC LIMIT ?"
         values.append(min(newest, 2**62))
     rows = _rows(store, query, [orjson.dumps(leave_out).decode(), *values])
-    return [orjson.loads(text) for (text,) in rows]
+    return (orjson.loads(text) for (text,) in rows)
 
 
 def matching(
