@@ -10,13 +10,13 @@ import argparse
 import numpy as np
 from bluesky import RunEngine
 
-from benchmarks.drive import table
 from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.app.bench.check import Findings
 from gm_bluesky.app.bench.spot_check import find_spots, with_regions
 from gm_bluesky.app.bench.stroke import Stroke
 from gm_bluesky.app.starter import starter_folder
 from gm_bluesky.plans import apply_codeword, learn_codebook
+from harness.drive import table
 
 FIRST_SEED = 10_000
 MOST_READINGS, LEAST_SCORE = 96, 0.995

@@ -40,7 +40,6 @@ import numpy as np
 import psutil
 from bluesky import Msg, RunEngine
 
-from benchmarks.drive import table
 from gm_bluesky import Codebook
 from gm_bluesky.app import cli
 from gm_bluesky.app.bench.build import load_bench
@@ -48,7 +47,8 @@ from gm_bluesky.catalog import Recorder, open_catalog, search_runs
 from gm_bluesky.catalog.journal.file import journal_lines
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.plans import learn_codebook, phase_sweep
-from gm_bluesky.records import RUN_FORMAT, codebook_streams
+from gm_bluesky.records.run import RUN_FORMAT, codebook_streams
+from harness.drive import table
 
 HOUR = 3600.0
 

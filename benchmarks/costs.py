@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from benchmarks.drive import table
 from benchmarks.methods import METHODS
 from benchmarks.targets import FIRST_SEED
 from gm_bluesky.sim import SimBench, chip, clocked, starved
+from harness.drive import table
 
 SEEDS = {4: 5, 16: 1}
 NAMES = ("fit (ours)", "phase stepping", "COBYQA", "Nelder-Mead", "CMA-ES")

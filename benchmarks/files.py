@@ -17,7 +17,7 @@ import numpy as np
 import openpyxl
 import scipy.io
 
-from gm_bluesky.wording import aligned
+from gm_bluesky._util.wording import aligned
 
 HEADER = "V1,V2,V3,V4,P1,P2,P3,P4"
 

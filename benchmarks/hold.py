@@ -14,14 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.drive import apply, go, learn, settings, table
 from benchmarks.targets import FIRST_SEED
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.search import build
 from gm_bluesky.search.protocol import HoldResult, Search
 from gm_bluesky.sim import BenchSettings, SimBench, chip, clocked, harsh, standard, starved
+from harness.drive import answer, apply, go, learn, read, settings, table
 
 READINGS = 1500
 LEARNING_PHOTONS = 100
@@ -37,13 +36,15 @@ def hold(
 ) -> tuple[Floats, HoldResult]:
     """The true score at every reading, and the hold's own account."""
     tracker = build.tracker(settings(bench, port, port=port, **more), codebook)
-    search, linear = Search(tracker.run()), READOUTS[bench.readout].linear
-    ceiling, shares = bench.truth.ceilings()[port - 1], []
-    for count in range(readings):
-        disturb(count)
-        go(bench, search.ask())
-        shares.append(bench.truth.shares()[port - 1])
-        search.tell(linear(bench.read()))
+    search, ceiling, shares = Search(tracker.run()), bench.truth.ceilings()[port - 1], []
+    while len(shares) < readings:
+        batch, rows = search.ask(), []
+        for step in batch[: readings - len(shares)]:
+            disturb(len(shares))
+            go(bench, step)
+            shares.append(bench.truth.shares()[port - 1])
+            rows.append(read(bench))
+        search.tell(answer(rows), np.arange(len(batch)) < len(rows))
     return np.array(shares) / ceiling, tracker.summary(readings)
 
 

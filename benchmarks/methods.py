@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.drive import learn, score, table
 from benchmarks.targets import FIRST_SEED
 from gm_bluesky.sim import SimBench, standard
+from harness.drive import learn, score, table
 
 SEEDS = {4: 10, 8: 5, 16: 3, 64: 3, 256: 1, 1024: 1}
 VERIFIED = 8

@@ -18,7 +18,7 @@ from copy import deepcopy
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.sim import SimBench
 
 GOAL = 0.99  # of the ceiling

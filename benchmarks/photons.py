@@ -11,11 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from benchmarks.drive import drive, settings, table, true_shares
 from benchmarks.targets import FIRST_SEED
-from gm_bluesky.optics.types import TURN
+from gm_bluesky._util.arrays import TURN
 from gm_bluesky.search import build
 from gm_bluesky.sim import SimBench, starved
+from harness.drive import drive, settings, table, true_shares
 
 _SAMPLED = 100  # random probes a port, over which the information is averaged
 

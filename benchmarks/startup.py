@@ -14,7 +14,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.drive import table
+from harness.drive import table
 
 BASELINE = "import bluesky, ophyd"
 OPEN = "from gm_bluesky import open_catalog; open_catalog('lab')[-1]"

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.drive import learn, score, table, true_shares
 from gm_bluesky.sim import SimBench, chip, clocked, harsh, standard, starved
+from harness.drive import learn, score, table, true_shares
 
 FIRST_SEED = 10_000
 

@@ -23,7 +23,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks.drive import table
+from harness.drive import table
 
 _ROOT = Path(__file__).resolve().parents[1]
 _PAIRS = 5

@@ -14,13 +14,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from benchmarks.drive import drive, learn, score, table
 from gm_bluesky import start_session
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.plans import learn_codebook
 from gm_bluesky.search.protocol import Routine
 from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.wired import WiredAttempt
 from gm_bluesky.sim import SimBench, chip, clocked, harsh, standard, starved
+from harness.drive import drive, learn, score, table
 
 FIRST_SEED, VERIFIED = 10_000, 8
 # The bench, its ports, and the most readings and least score where there is a target.
@@ -90,7 +91,7 @@ def growth(sizes: Sequence[int]) -> None:
     for ports in sizes:
         # A copy is not validated, which lets the simulator past the limit on channels.
         bench = SimBench(standard(4, FIRST_SEED).model_copy(update={"ports": ports}))
-        rig = Rig(*np.outer(bench.limits, np.ones(ports)), ports)
+        rig = Rig(BenchDescription(np.outer(bench.limits, np.ones(ports)), ports))
         turn, none = np.full(ports, bench.volts_per_turn), np.zeros(ports, dtype=bool)
         attempt = FitAlone(rig, np.random.default_rng(0), turn, none, bench.wiring)
         began = time.process_time()

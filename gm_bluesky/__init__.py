@@ -6,7 +6,7 @@ Names load on first use, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gm_bluesky.lazy import lazy_names
+from gm_bluesky._util.lazy import lazy_names
 
 if TYPE_CHECKING:
     from gm_bluesky.app.session import start_session

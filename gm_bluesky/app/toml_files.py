@@ -9,10 +9,10 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from gm_bluesky._util.files import encoding_of, read_bytes
+from gm_bluesky._util.versions import refuse_newer
+from gm_bluesky._util.wording import suggest
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import encoding_of, read_bytes
-from gm_bluesky.versions import refuse_newer
-from gm_bluesky.wording import suggest
 
 MAX_BYTES = 8_000_000
 _MAX_FAULTS = 12

@@ -6,7 +6,7 @@ use, and only `open_catalog` and the functions that store runs import Tiled.
 
 from typing import TYPE_CHECKING
 
-from gm_bluesky.lazy import lazy_names
+from gm_bluesky._util.lazy import lazy_names
 
 if TYPE_CHECKING:
     from gm_bluesky.catalog.access import (
@@ -22,13 +22,13 @@ if TYPE_CHECKING:
         stored_codebook,
     )
     from gm_bluesky.catalog.errors import CatalogError
-    from gm_bluesky.catalog.exchange.measurements import read_measurements
     from gm_bluesky.catalog.exchange.readings import export_readings
     from gm_bluesky.catalog.exchange.results import load_codebook, save_codebook
     from gm_bluesky.catalog.exchange.runs import export_run, import_runs
     from gm_bluesky.catalog.playback import documents_of, record_of, replay
     from gm_bluesky.catalog.query import find_run, search_runs
     from gm_bluesky.catalog.recorder import Recorder
+    from gm_bluesky.io.measurements import read_measurements
 
 __all__ = [
     "CatalogError",
@@ -58,7 +58,7 @@ _HOMES = {
     "access": "open_catalog rebuild_catalog register_catalog sync_catalog",
     "codebooks": "codebook_drift codebook_history latest_codebook stored_codebook",
     "errors": "CatalogError",
-    "exchange.measurements": "read_measurements",
+    ".io.measurements": "read_measurements",
     "exchange.readings": "export_readings",
     "exchange.results": "load_codebook save_codebook",
     "exchange.runs": "export_run import_runs",

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gm_bluesky._util.files import Location
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.journal.summary import start_of
 from gm_bluesky.catalog.tiled import files, index, profiles
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import Location
 
 if TYPE_CHECKING:
     from gm_bluesky.catalog.tiled.client import Connection

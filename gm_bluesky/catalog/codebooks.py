@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Floats, wrap
+from gm_bluesky._util.files import FilePath
 from gm_bluesky.catalog.exchange.results import load_codebook
 from gm_bluesky.catalog.listing import listing_of
 from gm_bluesky.catalog.playback import exact_documents
 from gm_bluesky.catalog.query import find_run, search_runs
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import FilePath
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.types import Floats, wrap
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 
 _OF_RUN = ["time", "uid", "scan_id", "plan_name", "bench", "ok"]
 _OF_CODEBOOK = ["port", "share", "drift", "measured", "share_error", "actuator", "readout"]

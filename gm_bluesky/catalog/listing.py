@@ -11,6 +11,7 @@ from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from gm_bluesky._util.files import Location
 from gm_bluesky.catalog.access import connection, open_catalog
 from gm_bluesky.catalog.deferred import DeferredCatalog
 from gm_bluesky.catalog.errors import CatalogError
@@ -20,7 +21,6 @@ from gm_bluesky.catalog.journal.summary import start_of, summaries
 from gm_bluesky.catalog.tiled import index, remote
 from gm_bluesky.catalog.tiled.index import Condition
 from gm_bluesky.catalog.tiled.search import TiledListing
-from gm_bluesky.files import Location
 
 _Answer = TypeVar("_Answer")
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container
 from typing import Any
 
 from gm_bluesky.catalog.journal.file import Document, Documents
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 
 Callback = Callable[[str, Document], object]
 

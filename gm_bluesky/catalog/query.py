@@ -10,7 +10,7 @@ from gm_bluesky.catalog.listing import listing_of, run_in
 from gm_bluesky.catalog.tiled.index import Condition
 from gm_bluesky.catalog.times import When, timestamp
 from gm_bluesky.errors import InputError
-from gm_bluesky.outcomes import OUTCOMES, STOPPED, outcome
+from gm_bluesky.records.outcomes import OUTCOMES, STOPPED, outcome
 
 _SYNONYMS = {"ok": "success", "aborted": "abort", "failed": "fail", "failure": "fail"}
 # Start fields that Bluesky and our plans fill in. The rest is the user's own metadata.

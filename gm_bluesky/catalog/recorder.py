@@ -12,13 +12,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+from gm_bluesky._util.files import Location, replacing
 from gm_bluesky.catalog.access import adopt_journals, open_catalog, store_waiting_runs
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.feeder import Feeder, warn_of_backlog
 from gm_bluesky.catalog.journal.file import Document, JournalWriter, journal_lines, parse_journal
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.errors import GreenMachineError, InputError
-from gm_bluesky.files import Location, replacing
 
 # For each kind of document, the field that leads towards its run.
 _PARENT = {

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from ophyd import Component
 from ophyd.utils import LimitError
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.bank import Bank, Fields, Member
 from gm_bluesky.devices.drivers import Channels, HardwareError, Outputs
 from gm_bluesky.devices.jobs import Job
 from gm_bluesky.devices.settings import Setting, as_floats
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.heat import PowerCap
-from gm_bluesky.optics.types import Floats
+from gm_bluesky.model.heat import PowerCap
 
 _NO_OFFSET = SimpleNamespace(get=lambda: 0.0)  # %wa has a column for a motor's offset
 

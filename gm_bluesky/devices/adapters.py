@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from ophyd import EpicsSignal, EpicsSignalRO, Signal
 
-from gm_bluesky.channels import DeviceColumns, Joined, columns_of, described, obstacles_of
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.channels.epics_records import are_scanned
+from gm_bluesky.channels.joined import DeviceColumns, Joined, columns_of, described, obstacles_of
 from gm_bluesky.devices.calls import Calls, Pending, is_async
 from gm_bluesky.devices.deadline import Deadline
 from gm_bluesky.devices.drivers import Channels, Driver, HardwareError, Inputs, Outputs
 from gm_bluesky.devices.scale import Scale
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.output_records import are_scanned
 
 _POLL = 0.01
 _STEADY = 0.5  # seconds for which a rounded readback must stand, the first time that it does

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self, cast
 
 from ophyd import Component, Device
 
+from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
 from gm_bluesky.devices.drivers import Channels, Driver
 from gm_bluesky.devices.jobs import Jobs
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import MAX_CHANNELS, Floats
 
 Fields = dict[str, dict[str, Any]]
 _TABLE_WIDTH = 8

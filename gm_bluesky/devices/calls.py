@@ -85,7 +85,7 @@ class Calls:
         self.finish([self.start(device, method) for device in devices])
 
     def answer(self, stub: MsgGenerator[T]) -> T:
-        """Stand in for the RunEngine to a stub of `gm_bluesky.channels`."""
+        """Stand in for the RunEngine to a stub of `gm_bluesky.channels.joined`."""
 
         async def ended(call: Callable[[], Any]) -> list[asyncio.Future[Any]]:
             await (future := asyncio.ensure_future(call()))

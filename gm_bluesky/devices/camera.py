@@ -7,11 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
 from gm_bluesky.devices.adapters import DeviceFrames
 from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs
 from gm_bluesky.devices.photodiodes import PhotodiodeBank
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import MAX_CHANNELS, Floats
 
 __all__ = ["camera_detectors"]
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.camera import Regions, overlaps
-from gm_bluesky.optics.types import Floats
 
 SETTINGS = 24  # with fewer, noise alone repeats as well as `_REPEATS` somewhere in a large frame
 _MOST_PIXELS = 500_000  # larger frames are binned, which bounds the memory at 100 MB

@@ -11,8 +11,8 @@ from threading import Event
 
 import numpy as np
 
-from gm_bluesky.channels import HardwareError as HardwareError
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.channels.joined import HardwareError as HardwareError
 
 Channels = list[int]
 

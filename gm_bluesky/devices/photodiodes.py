@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ophyd import Component
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.bank import Bank, Fields, Member
 from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs
 from gm_bluesky.devices.jobs import Job
 from gm_bluesky.devices.settings import MemberSetting, Setting
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Floats
+from gm_bluesky.model.readouts import READOUTS
 
 _DARKEST = 1e-20  # of linear power: -200 dB stands for none, or less than the dark level
 

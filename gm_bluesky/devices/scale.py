@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.drivers import Channels
 from gm_bluesky.devices.settings import as_floats
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import Floats
 
 _TOLERANCE = 0.002  # of the range
 

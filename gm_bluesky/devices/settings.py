@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from ophyd import Signal
 from ophyd.status import StatusBase
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import Floats
 
 
 def as_floats(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:

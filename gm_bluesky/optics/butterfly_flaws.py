@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Butterfly, Lines, paired
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.wording import percent
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.wording import percent
+from gm_bluesky.model.butterfly import Butterfly, Lines, paired
 
 __all__ = ["find_flaws"]
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.choices import chosen
+from gm_bluesky._util.arrays import TURN, Bools, Floats, wrap
+from gm_bluesky._util.choices import chosen
+from gm_bluesky._util.versions import check_version
+from gm_bluesky._util.wording import aligned, percent, verdict
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import TURN, Bools, Floats, wrap
-from gm_bluesky.versions import check_version
-from gm_bluesky.wording import aligned, percent, verdict
 
 CODEBOOK_FORMAT = 2
 _ARRAYS = ("volts", "shares", "crosstalk", "limits", "volts_per_turn", "window", "share_errors")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Complexes, Floats
 from gm_bluesky.optics.matrices import best_phases
-from gm_bluesky.optics.types import Complexes, Floats
 
 # All tuned.
 _VERY_LOSSY = 0.05  # see `_swing`

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import stdtrit
 from threadpoolctl import threadpool_limits
 
-from gm_bluesky.optics.types import Bools, Floats
+from gm_bluesky._util.arrays import Bools, Floats
 
 MAX_TURNS = 50
 MIN_TURNS = 0.3

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky.choices import chosen
+from gm_bluesky._util.arrays import TURN, Bools, Floats
+from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS, Actuator
+from gm_bluesky.model.actuators import ACTUATORS, Actuator
 from gm_bluesky.optics.fringe_solver import MAX_TURNS, MIN_TURNS, Solution, shapes, solve
-from gm_bluesky.optics.types import TURN, Bools, Floats
 
 __all__ = ["FringeFit", "fit_fringes", "pair_contrast"]
 

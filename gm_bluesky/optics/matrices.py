@@ -8,9 +8,9 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gm_bluesky._util.arrays import TURN, Complexes, Floats
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.butterfly import Butterfly, count_stages
-from gm_bluesky.optics.types import TURN, Complexes, Floats
+from gm_bluesky.model.butterfly import Butterfly, count_stages
 
 __all__ = ["butler_matrix", "codebook_matrix", "coupler_matrix", "hadamard_matrix"]
 

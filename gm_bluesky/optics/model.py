@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gm_bluesky._util.arrays import TURN, Complexes, Floats
+from gm_bluesky._util.versions import check_version
+from gm_bluesky._util.wording import percent
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.butterfly import Butterfly
+from gm_bluesky.model.butterfly import Butterfly
+from gm_bluesky.model.readouts import READOUTS
+from gm_bluesky.model.response import MirrorResponse
 from gm_bluesky.optics.codewords import best_codewords
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import TURN, Complexes, Floats
-from gm_bluesky.versions import check_version
-from gm_bluesky.wording import percent
 
 MODEL_FORMAT = 2
 

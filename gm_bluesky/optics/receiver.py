@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 from scipy.special import entr, xlog1py
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.types import Floats
 
 __all__ = [
     "Receiver",

@@ -10,8 +10,8 @@ import textwrap
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky.optics.butterfly import Butterfly, Lines, Wiring, count_stages, lines_of, paired
-from gm_bluesky.optics.types import Complexes, Floats
+from gm_bluesky._util.arrays import Complexes, Floats
+from gm_bluesky.model.butterfly import Butterfly, Lines, Wiring, count_stages, lines_of, paired
 
 __all__ = ["wiring_text"]
 

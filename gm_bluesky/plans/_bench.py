@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.choices import chosen
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.search.approach import APPROACHES

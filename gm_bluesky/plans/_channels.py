@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
-from gm_bluesky.channels import DeviceColumns, Joined, columns_of, require_free
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.channels.joined import DeviceColumns, Joined, columns_of, require_free
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.heat import PowerCap
-from gm_bluesky.optics.types import Floats
+from gm_bluesky.model.heat import PowerCap
 from gm_bluesky.plans import _relative
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.butterfly import lines_of
+from gm_bluesky.model.butterfly import lines_of
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans._channels import Channels
-from gm_bluesky.records import codebook_of
+from gm_bluesky.records.run import codebook_of
 
 MAX_READINGS = 1_000_000
 

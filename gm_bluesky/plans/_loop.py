@@ -10,14 +10,14 @@ from typing import TypeVar
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator
 
-from gm_bluesky.background import in_background
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.background import in_background
 from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._run import Acquisition
 from gm_bluesky.search.light import LightWatch, in_decibels, lit, nudge, readout_hint, responds
-from gm_bluesky.search.protocol import Search, Step
+from gm_bluesky.search.protocol import Answer, Search, Step
 
 T = TypeVar("T")
 
@@ -139,17 +139,20 @@ class Loop(Acquisition):
         return False
 
     def drive(self, search: Search[T], period: float = 0.0) -> MsgGenerator[T]:
-        """Take a search's readings, one every ``period`` seconds at most, until it has a result."""
+        """Take a search's batches until it has a result, a reading every ``period`` s at most."""
         if self.rehearsal:
             raise GreenMachineError(
                 "This plan's moves depend on what the detectors read, so it cannot be listed "
                 "without a RunEngine. To try it out, run it on a simulated bench."
             )
         while True:
-            began = time.monotonic()
-            step = (yield from in_background(search.ask)) if search.thinking else search.ask()
-            if step is None:
+            batch = (yield from in_background(search.ask)) if search.thinking else search.ask()
+            if batch is None:
                 return search.result
-            search.tell((yield from self.take(step)))
-            if period:
-                yield Msg("sleep", None, max(0.0, began + period - time.monotonic()))
+            rows = []
+            for step in batch:
+                began = time.monotonic()
+                rows.append(((yield from self.take(step)), self.time, self.readings))
+                if period:
+                    yield Msg("sleep", None, max(0.0, began + period - time.monotonic()))
+            search.tell(Answer(*map(np.array, zip(*rows, strict=True))))

@@ -6,7 +6,7 @@ from bluesky.utils import MsgGenerator
 
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans._loop import Loop
-from gm_bluesky.records import codebook_streams, result_row
+from gm_bluesky.records.run import codebook_streams, result_row
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.protocol import Search, SearchResult
 from gm_bluesky.search.rig import Rig

@@ -3,6 +3,7 @@
 Pauses, limits and the safe place are dealt with here, once for every plan.
 """
 
+import time
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any, TypeVar
@@ -12,13 +13,13 @@ from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException, short_uid
 
+from gm_bluesky._util.arrays import Floats, shares_of
 from gm_bluesky.errors import GreenMachineError, InputError
-from gm_bluesky.metadata import check_keys
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Floats, shares_of
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._events import Interruptions, Values, unhinted
-from gm_bluesky.records import NOT_PARKED, RUN_FORMAT
+from gm_bluesky.records.metadata import check_keys
+from gm_bluesky.records.run import NOT_PARKED, RUN_FORMAT
 from gm_bluesky.search.light import linear
 from gm_bluesky.search.protocol import Step
 
@@ -40,6 +41,7 @@ class Acquisition:
         self.detectors, self.mirrors, self.readout = detectors, mirrors, READOUTS[readout]
         self.low, self.high = limits
         self.readings = 0
+        self.time = 0.0  #: of the last reading, as its event records it
         self.spent: Callable[[], bool] = lambda: False
         #: Where a failed plan leaves the mirrors: the volts nearest to zero that are allowed.
         self.safe = np.clip(np.zeros(len(self.low)), self.low, self.high)
@@ -213,7 +215,7 @@ class Acquisition:
         volts = step.volts
         if not moved and self.mirrors and self.mirrors.found_in(reading):
             volts = self.mirrors.values(reading)
-        used = judge(powers)
+        used, self.time = judge(powers), time.time()
         shares = shares_of(powers) if used else np.zeros_like(powers)
         row = {
             **({"gm_volts": volts} if self.mirrors else {}),
@@ -226,6 +228,7 @@ class Acquisition:
             "gm_iteration": int(step.iteration),
             "gm_approached": int(moved and step.approach.wipes),
             "gm_used": int(used),
+            "gm_time": self.time,
         }
         yield Msg("read", Values("gm", row, self.hinted if stream == "primary" else ()))
         return None if self.interruptions.seen else (powers, used)

@@ -16,10 +16,10 @@ from gm_bluesky.plans._channels import interferometer, join
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import learn
 from gm_bluesky.plans._run import Spent
-from gm_bluesky.records import codebook_streams, result_row
+from gm_bluesky.records.run import codebook_streams, result_row
 from gm_bluesky.search import build
 from gm_bluesky.search.approach import Approach
-from gm_bluesky.search.hold import Tracker
+from gm_bluesky.search.lock import Tracker
 from gm_bluesky.search.protocol import HoldResult, Search
 from gm_bluesky.search.route import Route
 

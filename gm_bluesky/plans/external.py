@@ -7,14 +7,14 @@ from typing import Any
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import interferometer
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import end_on_codeword
 from gm_bluesky.search.build import rig_of
-from gm_bluesky.search.external import optimise
+from gm_bluesky.search.model_free.external import optimise
 from gm_bluesky.search.protocol import Search, SearchResult
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
-from gm_bluesky.choices import chosen
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import interferometer
 from gm_bluesky.plans._loop import Loop

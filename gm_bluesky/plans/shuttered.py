@@ -10,9 +10,9 @@ from bluesky import preprocessors as bpp
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import Msg, MsgGenerator
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.fringes import pair_contrast
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.plans import _bench, _checks, _relative
 from gm_bluesky.plans._channels import Channels, interferometer, join
 from gm_bluesky.plans._loop import Loop

@@ -8,12 +8,12 @@ import numpy as np
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
-from gm_bluesky.background import in_background
-from gm_bluesky.channels import simulated
+from gm_bluesky._util.arrays import Floats, shares_of
+from gm_bluesky._util.background import in_background
+from gm_bluesky.channels.joined import simulated
 from gm_bluesky.errors import InputError, NoLightError
-from gm_bluesky.optics.actuators import ACTUATORS
+from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.optics.fringes import FringeFit, fit_fringes
-from gm_bluesky.optics.types import Floats, shares_of
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import Channels, interferometer, join
 from gm_bluesky.plans._loop import Loop

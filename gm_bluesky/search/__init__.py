@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from gm_bluesky.lazy import lazy_names
+from gm_bluesky._util.lazy import lazy_names
 
 if TYPE_CHECKING:
     from gm_bluesky.search.protocol import HoldResult, SearchResult

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel, settled
-from gm_bluesky.optics.types import Bools, Floats
 from gm_bluesky.search import diagnose, rivals
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.confirm import lags, prediction_error, verified
@@ -40,11 +40,11 @@ _PINCHED = 0.0015  # the share that a codeword may lose to a narrow window
 
 def first_probes(rig: Rig) -> int:
     """Just more than the fit needs to find the matrix. A small one can afford many starts."""
-    small = rig.mirrors <= SMALL
+    small = rig.shifters <= SMALL
     if rig.actuator.heats:
-        return (5 - small) * rig.mirrors
+        return (5 - small) * rig.shifters
     traced = rig.actuator.memory and rig.policy.probes is Approach.TRACED
-    return int((3 - small / 2 + traced / 2) * rig.mirrors) + small
+    return int((3 - small / 2 + traced / 2) * rig.shifters) + small
 
 
 class Attempt:
@@ -67,7 +67,7 @@ class Attempt:
         return settled(self.fit.model, self.rig.route.window)
 
     def run(self) -> Routine[Codebook | None]:
-        rig, mirrors = self.rig, self.rig.mirrors
+        rig, mirrors = self.rig, self.rig.shifters
         checks = int(np.clip(np.ceil(12 / rig.ports), 2, 6))
         yield from self._begin()
         verifications = 0
@@ -128,7 +128,7 @@ class Attempt:
     def _lacking_photons(self) -> int:
         """How many more probes the first fit needs."""
         mean = max(float(np.mean(self.rig.powers[self.first :])), 1e-9)
-        wanted = min(_FIRST_PHOTONS / mean, _MOST_COUNTED / 4) * self.rig.mirrors
+        wanted = min(_FIRST_PHOTONS / mean, _MOST_COUNTED / 4) * self.rig.shifters
         return int(wanted) - self._count
 
     @property
@@ -143,13 +143,13 @@ class Attempt:
         return self._count * min(1.0, float(np.mean(self.fit.level)) / _FIRST_PHOTONS)
 
     def _more(self, checks: int) -> int:
-        lost = self.fit.estimate.misfit > _LOST and self._worth > 4 * self.rig.mirrors
+        lost = self.fit.estimate.misfit > _LOST and self._worth > 4 * self.rig.shifters
         more = self._count // (2 if lost else 6)
         if self.rig.readout.counted:  # The loss falls as one over the photons.
             lacking = min(1.05 * self.fit.model.uncertainty / self._good - 1, 1)
             more = max(more, int(lacking * self._count))
             needed = self._count * self.fit.model.uncertainty / self._good
-            if max(self._count + more, needed / 2) > _MOST_COUNTED * self.rig.mirrors:
+            if max(self._count + more, needed / 2) > _MOST_COUNTED * self.rig.shifters:
                 self.cause = diagnose.too_few_photons(self.rig)
                 return 0
         return max(checks, more)
@@ -165,7 +165,7 @@ class Attempt:
         if readings.path is not None and self._approach.wipes:
             # Once there are enough readings that hysteresis cannot touch, it need not be fitted.
             wiped = self.rig.readings(self.first, wiped_only=True)
-            if len(wiped.volts) >= max(3 * self.rig.mirrors, 0.4 * self._count):
+            if len(wiped.volts) >= max(3 * self.rig.shifters, 0.4 * self._count):
                 readings = wiped
         if earlier is not None and earlier.estimate.misfit > _ROUGH:
             self._extra.add(BRANCH)
@@ -175,7 +175,7 @@ class Attempt:
     def _good(self) -> float:
         if self._worth == self._count:
             return float(np.clip(_OF_MISFIT * self.fit.estimate.misfit, *_GOOD_UNCERTAINTY))
-        return float(np.interp(self.rig.mirrors, (4, 16), _COUNTED_UNCERTAINTY))
+        return float(np.interp(self.rig.shifters, (4, 16), _COUNTED_UNCERTAINTY))
 
     def _promising(self, lenient: bool) -> bool:
         """Whether the fit is worth checking, dark detectors and dead mirrors aside."""
@@ -242,7 +242,7 @@ class Attempt:
             yield from self._examine()
         misfit = self.fit.estimate.misfit
         biased = misfit > max(_BIASED * self._noise, _SUSPECT)
-        return bool(self.cause) or (biased and (self.rig.mirrors <= 16 or misfit > _UNTRUSTED))
+        return bool(self.cause) or (biased and (self.rig.shifters <= 16 or misfit > _UNTRUSTED))
 
     def _verify(self) -> Routine[Codebook | None]:
         yield None

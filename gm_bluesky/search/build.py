@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.optics.actuators import ACTUATORS
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.heat import PowerCap
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.search.approach import APPROACHES
-from gm_bluesky.search.gbnm import Constraint
-from gm_bluesky.search.hold import Tracker
+from gm_bluesky.search.lock import Tracker
 from gm_bluesky.search.methods import METHODS
-from gm_bluesky.search.paper import gbnm_port
+from gm_bluesky.search.model_free.gbnm import Constraint
+from gm_bluesky.search.model_free.paper import gbnm_port
 from gm_bluesky.search.protocol import Routine, SearchResult, Task
 from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.route import Route
@@ -27,17 +25,9 @@ Settings = Mapping[str, Any]
 
 def rig_of(settings: Settings, codebook: Codebook | None = None) -> Rig:
     """With a ``codebook``, the rig is driven and read as it was when that was learned."""
-    low, high = np.array(settings["limits"], dtype=float)
-    cap = settings.get("power_cap")
-    rig = Rig(
-        low,
-        high,
-        int(settings["ports"]),
-        ACTUATORS[codebook.actuator if codebook else settings.get("actuator", "piezo")],
-        READOUTS[codebook.readout if codebook else settings.get("readout", "power")],
-        APPROACHES[settings.get("approach", "auto")],
-        cap and PowerCap(np.array(cap["weights"]), cap["watts"]),
-    )
+    kinds = {"actuator": codebook.actuator, "readout": codebook.readout} if codebook else {}
+    bench = BenchDescription.from_dict({**settings, **kinds})
+    rig = Rig(bench, APPROACHES[settings.get("approach", "auto")])
     if codebook is not None:
         rig.take(Route.of(codebook, rig.limits))
     return rig

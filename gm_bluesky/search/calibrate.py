@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Wiring
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.butterfly import Wiring
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.optics.wiring import find_wiring
 from gm_bluesky.search import diagnose, wired
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.attempt import Attempt, first_probes
-from gm_bluesky.search.finish import MODEL_FREE_WINDOW, finish
 from gm_bluesky.search.fitting.wired import stages_of
+from gm_bluesky.search.model_free.finish import MODEL_FREE_WINDOW, finish
 from gm_bluesky.search.placing import place
 from gm_bluesky.search.protocol import Routine, Task
 from gm_bluesky.search.recalibrate import recalibrate
@@ -39,7 +39,7 @@ def expected_readings(rig: Rig, task: Task) -> int | None:
     """Roughly, for a progress bar."""
     if rig.readout.counted:
         return None
-    probes = first_probes(rig) + 4 + (5 * rig.mirrors if task.turn is None else 0)
+    probes = first_probes(rig) + 4 + (5 * rig.shifters if task.turn is None else 0)
     if _wiring(task) and wired.suits(rig):
         probes = wired.expected_probes(rig)
     return (5 if task.previous else probes) + (task.settings.get("verify") or rig.ports)
@@ -138,7 +138,7 @@ def _dense(attempt: Attempt, turns: Floats | None) -> Routine[tuple[Codebook, At
 
     turn = attempt.turn if turns is None else filled(turns)
     if not cause and turns is not None:
-        if rig.ports * rig.mirrors <= _MOST_REFINED:
+        if rig.ports * rig.shifters <= _MOST_REFINED:
             rig.open_window(turn, MODEL_FREE_WINDOW)
             codebook = yield from finish(rig, volts, turns, np.ones(rig.ports, dtype=bool))
             return replace(codebook, method="fit, refined"), attempt

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.types import Bools, Floats
 from gm_bluesky.search import diagnose
 from gm_bluesky.search.fitting.dense import Fit
 from gm_bluesky.search.placing import place
@@ -18,7 +18,7 @@ def prediction_error(rig: Rig, first: int, found: Fit, count: int) -> float:
     seen, level, readings = found.seen, found.level[found.seen], rig.readings(first)
     predicted = found.model.powers(readings.phases(found.model.response)[-count:])[:, seen] / level
     measured = readings.powers[-count:, seen] / level
-    if seen.sum() >= rig.mirrors:  # Take out the laser's noise.
+    if seen.sum() >= rig.shifters:  # Take out the laser's noise.
         predicted *= measured.sum(axis=1, keepdims=True) / predicted.sum(axis=1, keepdims=True)
     return float(np.sqrt(np.mean((measured - predicted) ** 2)))
 

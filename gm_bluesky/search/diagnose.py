@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Bools, Floats
+from gm_bluesky._util.wording import numbered, percent
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.types import Bools, Floats
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.light import in_photons, readout_hint
 from gm_bluesky.search.protocol import Routine
 from gm_bluesky.search.rig import Rig
-from gm_bluesky.wording import numbered, percent
 
 # All tuned. Changes of a reading are rms, over the mean power.
 LAG = 0.1  # a change while nothing moves; it costs about 0.5 % of the light
@@ -159,7 +159,7 @@ class Repeat:
 def difference(rig: Rig, one: Floats, other: Floats) -> float:
     """Between two readings: rms, over the mean power, and without the laser's noise."""
     one, other = rig.signal(one), rig.signal(other)
-    mean = 1 / rig.ports if rig.ports >= rig.mirrors else np.mean(rig.powers)
+    mean = 1 / rig.ports if rig.ports >= rig.shifters else np.mean(rig.powers)
     return float(np.sqrt(np.mean((one - other) ** 2)) / max(mean, 1e-300))
 
 

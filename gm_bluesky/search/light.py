@@ -6,9 +6,9 @@ from statistics import median
 import numpy as np
 from scipy.special import chdtrc, pdtr
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.readouts import Readout
-from gm_bluesky.optics.types import Floats
+from gm_bluesky.model.readouts import Readout
 from gm_bluesky.search.protocol import Step
 
 # All tuned.

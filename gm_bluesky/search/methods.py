@@ -22,12 +22,12 @@ METHODS = {
     ),
     "gbnm": Method(
         "search as the paper does",
-        "gm_bluesky.search.paper:gbnm_codebook",
+        "gm_bluesky.search.model_free.paper:gbnm_codebook",
         ("starts", "iterations", "agree"),
     ),
     "systematic": Method(
         "null stage by stage",
-        "gm_bluesky.search.paper:systematic",
+        "gm_bluesky.search.model_free.paper:systematic",
         ("wiring",),
         needs_butterfly=True,
     ),

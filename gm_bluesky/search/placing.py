@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from gm_bluesky._util.arrays import TURN, Bools, Floats
+from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.response import DEAD_BAND, MirrorResponse
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.response import DEAD_BAND, MirrorResponse
-from gm_bluesky.optics.types import TURN, Bools, Floats
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.protocol import Routine
 from gm_bluesky.search.rig import Rig
@@ -38,7 +39,7 @@ def probe(
     """Read at random phases between the two rows of ``span``."""
     low, high = rig.actuator.effort(span)
     approach = rig.policy.probes if approach is None else approach
-    for fractions in spread(rng, count, rig.mirrors):
+    for fractions in spread(rng, count, rig.shifters):
         volts = rig.actuator.volts(low + fractions * (high - low))
         if rig.cap is not None:
             volts = _thinned(rig, rng, volts)
@@ -48,7 +49,7 @@ def probe(
 def _thinned(rig: Rig, rng: np.random.Generator, volts: Floats) -> Floats:
     """A probe within the cap. Some heaters stay cold, so that the rest still span a turn."""
     assert rig.cap is not None
-    order = rng.permutation(rig.mirrors)
+    order = rng.permutation(rig.shifters)
     used = np.cumsum((rig.cap.weights * (volts**2 - rig.low**2))[order])
     cold = order[1:][used[:-1] > rig.cap.watts - rig.cap.power(rig.low)]
     volts[cold] = rig.low[cold]
@@ -65,7 +66,7 @@ def place(
     """
     wanted, response, heats = model.codewords(), model.response, rig.actuator.heats
     weights = np.abs(model.matrix) / (np.abs(model.matrix).sum(axis=1, keepdims=True) + 1e-300)
-    live = np.ones(rig.mirrors, dtype=bool) if idle is None else ~idle
+    live = np.ones(rig.shifters, dtype=bool) if idle is None else ~idle
     least, most = _reachable(rig, response) * live
     half = np.minimum(np.pi, (most - least) / 2)
     cold = np.where(response.swing > 0, least, most)
@@ -73,11 +74,11 @@ def place(
 
     def volts_of(own: Floats) -> Floats:
         rest = rig.low if heats else rig.middle
-        return rig.allowed(np.where(live, response.own_volts(own), rest))
+        return rig.bench.allowed(np.where(live, response.own_volts(own), rest))
 
     best = np.full(len(wanted), np.inf)
     chosen, lost = np.zeros_like(wanted), np.zeros_like(wanted)
-    commons = min(_COMMON_PHASES, _COMMON_WORK // rig.mirrors)
+    commons = min(_COMMON_PHASES, _COMMON_WORK // rig.shifters)
     for short in _SHORTFALLS[: None if rig.cap else 1] if heats else (0.0,):
         for common in np.linspace(0, TURN, commons, endpoint=False):
             aim = centre - short * np.sign(response.swing)
@@ -102,7 +103,10 @@ def unbounded(model: TransferModel) -> Floats:
     if not response.actuator.heats:
         return response.volts(model.codewords())
     high = response.unscaled(_TRUSTED)
-    return place(Rig(0 * high, high, len(model.matrix), response.actuator), model)[0]
+    return place(
+        Rig(BenchDescription(np.array([0 * high, high]), len(model.matrix), response.actuator)),
+        model,
+    )[0]
 
 
 def _reachable(rig: Rig, response: MirrorResponse) -> Floats:

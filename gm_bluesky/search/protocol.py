@@ -1,19 +1,20 @@
 """What passes between a search and the plan that drives it.
 
-A search is written as a generator, a *routine*, that yields a `Step` and is sent the powers that
-were read there. It yields None before a long computation. `Search` turns one into ask and tell.
+A search is written as a generator, a *routine*. It yields a `Batch` of steps, and is sent an
+`Answer` with a reading for each. It yields None before a long computation. `Search` turns a
+routine into ask and tell.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Bools, Floats
+from gm_bluesky._util.wording import counted, percent, verdict
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.search.approach import Approach
-from gm_bluesky.wording import counted, percent, verdict
 
 T = TypeVar("T")
 
@@ -33,7 +34,19 @@ class Step:
     recall: Callable[[], Sequence[Floats]] = tuple
 
 
-Routine = Generator[Step | None, Floats, T]
+#: Steps to take in order, none of which depends on the readings of the others.
+Batch = Sequence[Step]
+
+
+class Answer(NamedTuple):
+    """The readings of a batch, a row for each step."""
+
+    powers: Floats  #: steps x ports, in proportion to the light whatever the readout
+    times: Floats  #: in seconds, as the run records them
+    numbers: Floats  #: each reading's place in the run, from 1, by which a result refers to it
+
+
+Routine = Generator[Batch | None, Answer, T]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,26 +107,41 @@ class Search(Generic[T]):
 
     def __init__(self, routine: Routine[T]) -> None:
         self._routine = routine
-        self._step: Step | None = None
+        self._waiting: dict[int, Step] = {}  # the steps not yet read, by their place in the batch
+        self._rows: dict[int, tuple[Floats, float, float]] = {}  # what the others have read
         self._done = False
 
     @property
     def thinking(self) -> bool:
         """Whether the next `ask` may take long."""
-        return self._step is None and not self._done
+        return not (self._waiting or self._done)
 
-    def ask(self) -> Step | None:
-        """The next reading to take, or None once `result` is there."""
+    def ask(self) -> Batch | None:
+        """The next readings to take, or None once `result` is there."""
         while self.thinking:
             self._send(None)
-        return self._step
+        return None if self._done else list(self._waiting.values())
 
-    def tell(self, powers: Floats) -> None:
-        """Give the powers read at the step last asked for."""
-        self._send(powers)
+    def tell(self, answer: Answer, taken: Bools | None = None) -> None:
+        """Give the readings of the batch last asked for.
 
-    def _send(self, powers: Floats | None) -> None:
+        After a pause or a loss of light only some steps may have been ``taken``. The answer then
+        has rows for those alone, and the next `ask` gives the rest.
+        """
+        places = np.array(list(self._waiting))[slice(None) if taken is None else taken].tolist()
+        self._rows |= dict(zip(places, zip(*answer, strict=True), strict=True))
+        rest = {place: step for place, step in self._waiting.items() if place not in self._rows}
+        self._waiting = {
+            place: step if place - 1 in rest else replace(step, via=step.recall())
+            for place, step in rest.items()
+        }
+        if not rest:
+            rows, self._rows = [row for _, row in sorted(self._rows.items())], {}
+            self._send(Answer(*(np.array(column, float) for column in zip(*rows, strict=True))))
+
+    def _send(self, answer: Answer | None) -> None:
         try:
-            self._step = next(self._routine) if powers is None else self._routine.send(powers)
+            batch = next(self._routine) if answer is None else self._routine.send(answer)
+            self._waiting = dict(enumerate(batch or ()))
         except StopIteration as stop:
-            self._step, self._done, self.result = None, True, stop.value
+            self._done, self.result = True, stop.value

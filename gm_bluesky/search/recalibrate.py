@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel, shifted
-from gm_bluesky.optics.types import Bools, Floats
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.fitting.retrieve import retrieve
 from gm_bluesky.search.placing import place, probe
@@ -58,7 +58,7 @@ def follow(
     Each reading gives as many numbers as there are ports, so the count does not grow with size.
     """
     first = len(rig.volts)
-    batch = -(-rig.mirrors // rig.ports)
+    batch = -(-rig.shifters // rig.ports)
     noise = min(model.residual, _PHOTONS**-0.5) if rig.readout.counted else model.residual
     tolerated = _EXCESS**2 + (1.4 * noise) ** 2 + 4 * model.uncertainty
     span = np.clip(rig.around(model.volts_per_turn), *rig.room)

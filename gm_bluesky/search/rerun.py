@@ -7,9 +7,9 @@ import numpy as np
 
 from gm_bluesky.errors import GreenMachineError, InputError
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.search import build
-from gm_bluesky.search.protocol import Routine, Search
+from gm_bluesky.search.protocol import Answer, Routine, Search
 
 # Of a mirror's range. Another processor or BLAS rounds differently, and a fit then ends elsewhere.
 _TOLERANCE = 1e-3
@@ -28,17 +28,21 @@ def verify_record(record: RunRecord) -> Rerun:
     search = Search(_routine(spec, record))
     tolerance = _TOLERANCE * build.rig_of(spec["settings"]).span
     volts, powers = (record.readings.get(key, np.empty(0)) for key in ("gm_volts", "gm_powers"))
+    times = record.readings.get("gm_time", np.zeros(len(volts)))
+    numbers = 1.0 + np.flatnonzero(record.streams.get("primary", {}).get("gm_used", ()))
     steps = 0
     try:
-        for taken, read in zip(volts, powers, strict=True):
-            step = search.ask()
-            if step is None:
+        while steps < len(volts):
+            if (batch := search.ask()) is None:
                 return Rerun(False, steps, f"The search ends after {steps} of the readings.")
-            if np.any(np.abs(step.volts - taken) > tolerance):
-                gap = np.abs(step.volts - taken).max()
-                return Rerun(False, steps, f"Step {steps + 1} differs by {gap:.3g} V.")
-            steps += 1
-            search.tell(np.array(read, dtype=float))
+            first = steps
+            for step, taken in zip(batch, volts[first:], strict=False):
+                if np.any(np.abs(step.volts - taken) > tolerance):
+                    gap = np.abs(step.volts - taken).max()
+                    return Rerun(False, steps, f"Step {steps + 1} differs by {gap:.3g} V.")
+                steps += 1
+            answer = Answer(powers[first:steps], times[first:steps], numbers[first:steps])
+            search.tell(answer, np.arange(len(batch)) < steps - first)
         if spec["kind"] == "hold" or "result" not in record.streams:
             return Rerun(True, steps, "")
         if search.ask() is not None:

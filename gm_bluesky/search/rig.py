@@ -1,16 +1,14 @@
 """A bench as a search sees it: how to reach a point, and what has been read."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.actuators import ACTUATORS, Actuator
-from gm_bluesky.optics.heat import PowerCap
-from gm_bluesky.optics.readouts import READOUTS, Readout
-from gm_bluesky.optics.types import Floats, shares_of
+from gm_bluesky._util.arrays import Floats, shares_of
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.search.approach import APPROACHES, Approach, Policy
 from gm_bluesky.search.fitting.readings import Readings
-from gm_bluesky.search.protocol import Routine, Step
+from gm_bluesky.search.protocol import Batch, Routine, Step
 from gm_bluesky.search.route import Route
 
 # Tuned: a window's width in turns. A piezo gives less than its data sheet over a small range.
@@ -21,36 +19,18 @@ _PHOTONS = 25
 MOST_REPEATS = 1000
 
 
-@dataclass(eq=False)
 class Rig:
-    """All that a search knows of a bench. No step leaves `low` and `high`, or exceeds `cap`."""
+    """All that a search knows of a bench. No step leaves its limits or exceeds its power cap."""
 
-    low: Floats
-    high: Floats
-    ports: int
-    actuator: Actuator = ACTUATORS["piezo"]
-    readout: Readout = READOUTS["power"]
-    policy: Policy = APPROACHES["auto"]
-    cap: PowerCap | None = None
-    volts: list[Floats] = field(default_factory=list)
-    powers: list[Floats] = field(default_factory=list)  #: linear, whatever the readout
-    repeats: list[int] = field(default_factory=list)  #: how many readings each is the mean of
-
-    def __post_init__(self) -> None:
+    def __init__(self, bench: BenchDescription, policy: Policy = APPROACHES["auto"]) -> None:
+        self.bench, self.policy = bench, policy
+        self.ports, self.shifters, self.limits = bench.ports, bench.shifters, bench.limits
+        self.actuator, self.readout, self.cap = bench.actuator, bench.readout, bench.power_cap
+        self.low: Floats = bench.limits[0]
+        self.high: Floats = bench.limits[1]
         self.route = Route(self.limits if self.actuator.memory else None)
         self.known = False  #: whether the route's long trip has been made
-        self._path: list[Floats] = []  # every stop since that trip, or since `forget`
-        self._rows: list[int] = []  # each reading's place in the path
-        self._approaches: list[Approach] = []
-        self._since = 0  # the first reading on the present route
-
-    @property
-    def mirrors(self) -> int:
-        return len(self.low)
-
-    @property
-    def limits(self) -> Floats:
-        return np.array([self.low, self.high])
+        self.forget()
 
     @property
     def middle(self) -> Floats:
@@ -91,13 +71,6 @@ class Rig:
         wider = np.all((self.room[0] <= before[0]) & (before[1] <= self.room[1]))
         self.known &= bool(wider) and same_kind
 
-    def allowed(self, volts: Floats) -> Floats:
-        """The nearest volts within the limits and the cap."""
-        volts = np.clip(volts, self.low, self.high)
-        if self.cap is None:
-            return volts
-        return np.clip(self.cap.within(volts, self.low), self.low, self.high)
-
     def step(
         self,
         volts: Floats,
@@ -109,10 +82,11 @@ class Rig:
     ) -> Step:
         """The next step, which must be taken. By default it is that of a rough search."""
         approach = self.policy.rough if approach is None else approach
-        volts, route = self.allowed(volts), self.route
+        volts, route = self.bench.allowed(volts), self.route
         via = route.via(approach, self.known)
         if via and not self.known:
-            self.known, self._path = True, via[2:]
+            self.known = True
+            self._path: list[Floats] = via[2:]  # every stop since the long trip
         else:
             self._path += via
         path, before = self._path, len(self._path)
@@ -123,7 +97,36 @@ class Rig:
                 return route.retrace(path[:before])
             return route.via(approach, False)
 
-        return Step(volts, stage, port, start, iteration, approach, via, recall)
+        step = Step(volts, stage, port, start, iteration, approach, via, recall)
+        self._places[step] = before
+        return step
+
+    def measure(self, steps: Batch, photons: float | None = None) -> Routine[Floats]:
+        """The powers at these steps (steps x ports), which are taken as one batch.
+
+        Photon counters count at each step until every port has had ``photons`` on average, by
+        default enough to show one shifter's fringe. The repeats are further batches, and their
+        mean is returned. 0 asks for single readings.
+        """
+        photons = self.readout.counted * (_PHOTONS * self.shifters if photons is None else photons)
+        for batch in [[step] for step in steps] if photons else [steps]:
+            powers, times, numbers = yield batch
+            repeats = 1
+            while photons and powers.mean() < photons and repeats < MOST_REPEATS:
+                # No more than have been taken: so few photons say little of the rate.
+                lacking = repeats * (photons / max(powers.mean(), photons / 2) - 1)
+                more = min(int(np.ceil(lacking)), MOST_REPEATS - repeats)
+                powers = powers + (yield [replace(batch[0], via=())] * more).powers.sum(axis=0)
+                repeats += more
+            for step, row, time, number in zip(batch, powers, times, numbers, strict=True):
+                self._rows.append(self._places.pop(step))
+                self._approaches.append(step.approach)
+                self.volts.append(step.volts)
+                self.powers.append(row / repeats)
+                self.repeats.append(repeats)
+                self.times.append(time)
+                self.numbers.append(int(number))
+        return np.array(self.powers[len(self.powers) - len(steps) :])
 
     def read(
         self,
@@ -135,22 +138,9 @@ class Rig:
         approach: Approach | None = None,
         photons: float | None = None,
     ) -> Routine[Floats]:
-        """The powers at a `step`.
-
-        Photons are counted until each port has had ``photons`` on average, by default enough to
-        show one mirror's fringe, and the mean reading is returned. 0 asks for a single reading.
-        """
+        """The powers at one `step`: a batch of one."""
         step = self.step(volts, stage, port, start, iteration, approach)
-        powers, repeats = (yield step), 1
-        photons = _PHOTONS * self.mirrors if photons is None else photons
-        while self.readout.counted and powers.mean() < photons and repeats < MOST_REPEATS:
-            powers, repeats = powers + (yield replace(step, via=())), repeats + 1
-        self._rows.append(len(self._path) - 1)
-        self._approaches.append(step.approach)
-        self.volts.append(step.volts)
-        self.powers.append(powers / repeats)
-        self.repeats.append(repeats)
-        return self.powers[-1]
+        return np.asarray((yield from self.measure([step], photons))[0])
 
     def again(self, stage: str, photons: float | None = None) -> Routine[Floats]:
         """Read once more where the mirrors are."""
@@ -184,10 +174,17 @@ class Rig:
 
     def forget(self) -> None:
         """Drop the readings so far, as a search must that never ends."""
-        for column in (self.volts, self.powers, self.repeats, self._rows, self._approaches):
-            column.clear()
-        self._path, self._since = [], 0
+        self.volts: list[Floats] = []
+        self.powers: list[Floats] = []  #: linear, whatever the readout
+        self.repeats: list[int] = []  #: how many readings each is the mean of
+        self.times: list[float] = []
+        self.numbers: list[int] = []  #: each reading's place in the run
+        self._approaches: list[Approach] = []
+        self._path = []
+        self._rows: list[int] = []  # each reading's place in the path
+        self._places: dict[Step, int] = {}  # likewise, for the steps that are not yet read
+        self._since = 0  # the first reading on the present route
 
     def signal(self, powers: Floats) -> Floats:
         """What to maximise: shares, which cancel laser noise, unless some light goes unseen."""
-        return shares_of(powers) if self.ports >= self.mirrors else powers
+        return shares_of(powers) if self.ports >= self.shifters else powers

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.search.fitting.dense import Fit, fit
 from gm_bluesky.search.light import DECIBELS
 

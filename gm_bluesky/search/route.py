@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.search.approach import Approach
 
 # Tuned. Some piezos forget gradually rather than at once, so these last moves are made in full.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gm_bluesky._util.arrays import TURN, Floats
 from gm_bluesky.errors import NoLightError
-from gm_bluesky.optics.types import TURN, Floats
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.diagnose import too_few_photons
 from gm_bluesky.search.fitting.gains import Fringe, fringe
@@ -27,7 +27,7 @@ def survey(rig: Rig, local: bool = False) -> Routine[Floats]:
     A piezo rises from its low limit, or if ``local``, as it will from the bottom of a window.
     """
     # Unequal by irrational steps: equal volts may be a codeword, where fringes are faint.
-    spread = 0.04 * ((np.arange(rig.mirrors) * 0.618034) % 1)
+    spread = 0.04 * ((np.arange(rig.shifters) * 0.618034) % 1)
     low, high = rig.actuator.effort(rig.limits)
     origin = low + (spread if rig.actuator.heats else _ORIGIN + spread) * (high - low)
     approach = Approach.DIRECT if rig.policy.windowed else Approach.FROM_BELOW
@@ -43,8 +43,8 @@ def survey(rig: Rig, local: bool = False) -> Routine[Floats]:
     noise = float(np.sqrt(np.var(signals, axis=0, ddof=1).mean()))
     noise = max(noise, 1e-3 * float(np.abs(signals[-1]).mean()))
 
-    turns, anchor = np.full(rig.mirrors, np.nan), len(rig.volts) - 1
-    for mirror in range(rig.mirrors):
+    turns, anchor = np.full(rig.shifters, np.nan), len(rig.volts) - 1
+    for mirror in range(rig.shifters):
         # A piezo cannot be sent back to where it was, and a heater should not be left hot.
         anchor = anchor if rig.actuator.heats else len(rig.volts) - 1
         if gain := (yield from _gain(rig, mirror, anchor, noise, approach)):
@@ -73,7 +73,7 @@ def _gain(rig: Rig, mirror: int, anchor: int, noise: float, approach: Approach) 
     )
 
     def read(offset: float, approach: Approach = approach) -> Routine[Floats]:
-        effort = origin + offset * span * (np.arange(rig.mirrors) == mirror)
+        effort = origin + offset * span * (np.arange(rig.shifters) == mirror)
         return rig.read(actuator.volts(effort), "survey", start=mirror + 1, approach=approach)
 
     def analyse(reach: float, fewest_turns: float) -> Fringe:

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Bools, Floats, shares_of
+from gm_bluesky._util.wording import numbered, percent
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Bools, Floats, shares_of
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.protocol import Routine
 from gm_bluesky.search.rig import MOST_REPEATS, Rig
-from gm_bluesky.wording import numbered, percent
 
 # All tuned.
 _PHOTONS = 300  # counted in all ports for each codeword, which gives its share to about 1 %

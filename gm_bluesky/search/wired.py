@@ -4,11 +4,11 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Wiring, count_stages
+from gm_bluesky._util.arrays import TURN, Bools, Floats
+from gm_bluesky.model.butterfly import Wiring, count_stages
+from gm_bluesky.model.response import DEAD_BAND
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import settled
-from gm_bluesky.optics.response import DEAD_BAND
-from gm_bluesky.optics.types import TURN, Bools, Floats
 from gm_bluesky.search import diagnose
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.confirm import lags, verified
@@ -50,7 +50,7 @@ _PINCHED = 0.0007  # the share that codewords may lose to a narrow window
 
 def suits(rig: Rig) -> bool:
     """Whether a butterfly of this bench's size would be learned sooner with its wiring."""
-    return rig.ports == rig.mirrors >= FEWEST_PORTS and not rig.ports & (rig.ports - 1)
+    return rig.ports == rig.shifters >= FEWEST_PORTS and not rig.ports & (rig.ports - 1)
 
 
 def expected_probes(rig: Rig) -> int:
@@ -83,7 +83,7 @@ class WiredAttempt:
         if solver.seen.mean() < _FEWEST_SEEN:
             return None
         # After a wipe all mirrors have the same past, and so turn alike.
-        yield from self._read(np.zeros(self.rig.mirrors), solver.stages, self.rig.policy.checks)
+        yield from self._read(np.zeros(self.rig.shifters), solver.stages, self.rig.policy.checks)
         for again in (False, True):
             if again:
                 yield from self._random(_MORE_PROBES)
@@ -195,7 +195,7 @@ class WiredAttempt:
         Were all pairs to turn alike, each port would see a plain fringe, which two sets of
         fields explain. So from one probe to the next, half of the pairs turn the other way.
         """
-        pairs, rng = self.rig.mirrors >> stage + 1, self.rng
+        pairs, rng = self.rig.shifters >> stage + 1, self.rng
         apart = _APART * rng.choice([-1, 1], pairs)
         halves = rng.permutation(pairs) % 2 * 2 - 1
         most = _FAR_TOGETHER if self.rig.ports >= _LARGE and pairs <= _FEW_PAIRS else _TOGETHER

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Wiring, lines_of
-from gm_bluesky.optics.types import TURN, Floats
+from gm_bluesky._util.arrays import TURN, Floats
+from gm_bluesky.model.butterfly import Wiring, lines_of
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.fitting.gains import fringe
 from gm_bluesky.search.protocol import Routine
@@ -27,7 +27,7 @@ def common_turn(rig: Rig, wiring: Wiring) -> Routine[Floats | None]:
     parts, span = _FROM_COLD if rig.actuator.heats else _AROUND_MIDDLE, float(np.min(high - low))
     approach = Approach.DIRECT if rig.policy.windowed else Approach.FROM_BELOW
     # Unequal by irrational steps: equal volts may be a codeword, where fringes are faint.
-    origin = low + parts[0] * (high - low) + 0.02 * span * (np.arange(rig.mirrors) * 0.618034 % 1)
+    origin = low + parts[0] * (high - low) + 0.02 * span * (np.arange(rig.shifters) * 0.618034 % 1)
     efforts, signals = span * (np.array(parts) - parts[0]), []
     for count, effort in enumerate(efforts, 1):
         volts = rig.actuator.volts(origin + effort * upper)
@@ -37,5 +37,5 @@ def common_turn(rig: Rig, wiring: Wiring) -> Routine[Floats | None]:
         if count >= _FEWEST:
             found = fringe(efforts[:count], np.array(signals), TURN * _TURNS_IN_RANGE / span, 0.0)
             if found.gain * np.ptp(efforts[:count]) > _ENOUGH * TURN:
-                return rig.actuator.turn_volts(np.full(rig.mirrors, TURN / found.gain))
+                return rig.actuator.turn_volts(np.full(rig.shifters, TURN / found.gain))
     return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.sim.settings import BenchSettings
 
 

@@ -4,8 +4,8 @@ from threading import Event, RLock
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.drivers import Channels, Inputs, Outputs
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.sim.physics import SimBench
 
 # In real time, each bank calls from threads of its own.

@@ -12,7 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.sim.physics import SimBench
 
 _NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?)"

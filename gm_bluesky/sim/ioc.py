@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from caproto import AlarmSeverity
 
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.sim.ioc_modules import Electrometer, Motor
 from gm_bluesky.sim.ioc_records import Analog, Text, Whole, choice
 from gm_bluesky.sim.physics import SimBench

@@ -4,7 +4,7 @@ import asyncio
 import time
 from typing import Any, Protocol
 
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.sim.ioc_records import Analog, Whole, choice
 from gm_bluesky.sim.physics import SimBench
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from gm_bluesky._util.arrays import TURN, Complexes, Floats
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.butterfly import Butterfly, count_stages
+from gm_bluesky.model.butterfly import Butterfly, count_stages
 from gm_bluesky.optics.matrices import haar_matrix
-from gm_bluesky.optics.types import TURN, Complexes, Floats
 from gm_bluesky.sim.settings import BenchSettings
 
 _STEADIER_INSIDE = 4  # the inputs drift this many times as far as the phases between stages

@@ -5,11 +5,11 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky.choices import chosen
+from gm_bluesky._util.arrays import Complexes, Floats
+from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.response import MirrorResponse
 from gm_bluesky.optics.matrices import ceilings
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import Complexes, Floats
 from gm_bluesky.sim.actuators import SHIFTERS
 from gm_bluesky.sim.actuators.base import Shifters
 from gm_bluesky.sim.actuators.fitted import Fitted

@@ -14,10 +14,10 @@ from pydantic import (
     model_validator,
 )
 
+from gm_bluesky._util.arrays import MAX_CHANNELS, Complexes
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import MAX_CHANNELS, Complexes
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 
 
 def _read_matrix(value: Any) -> Complexes:

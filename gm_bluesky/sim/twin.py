@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.readouts import READOUTS
 
 
 def twin_settings(model: TransferModel) -> dict[str, Any]:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.optics.actuators import ACTUATORS, Actuator
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.actuators import ACTUATORS, Actuator
+from gm_bluesky.model.readouts import READOUTS, Readout
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.readouts import READOUTS, Readout
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.butterfly import Butterfly
+from gm_bluesky.model.butterfly import Butterfly
 from gm_bluesky.optics.butterfly_flaws import Flaw, Flaws, coupler_lines, find_flaws
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel

@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patches import Circle
 
+from gm_bluesky._util.arrays import Floats, wrap
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook, share_text
 from gm_bluesky.optics.model import TransferModel
@@ -19,7 +20,6 @@ from gm_bluesky.optics.receiver import (
     holevo_bits_per_photon,
     ideal_bits_per_photon,
 )
-from gm_bluesky.optics.types import Floats, wrap
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import (
     COLOURS,

@@ -9,11 +9,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.records import Columns, RunRecord, codebook_of
+from gm_bluesky.records.run import Columns, RunRecord, codebook_of
 
 RunLike = Any  # a catalog's run, a RunRecord, or one run's (name, document) pairs
 Style = dict[str, Any]

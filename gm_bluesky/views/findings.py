@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Butterfly
+from gm_bluesky._util.wording import percent
+from gm_bluesky.model.butterfly import Butterfly
 from gm_bluesky.optics.butterfly_flaws import coupler_lines, find_flaws
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
@@ -12,7 +13,6 @@ from gm_bluesky.optics.wiring import wiring_text
 from gm_bluesky.views.apparatus import Apparatus
 from gm_bluesky.views.page import PagePart, Table, fixed
 from gm_bluesky.views.panels import Panel
-from gm_bluesky.wording import percent
 
 _UNKNOWN = "not determined"
 

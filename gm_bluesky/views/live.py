@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from event_model import unpack_event_page
 
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.screens import Screen, find_screen
 
 if TYPE_CHECKING:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from gm_bluesky._util.wording import counted, duration, moment, percent
 from gm_bluesky.errors import InputError
 from gm_bluesky.views.drawing import RunLike, as_record, run_name
 from gm_bluesky.views.page import Headline, Level, PagePart, Table, render
@@ -11,7 +12,6 @@ from gm_bluesky.views.panels import Subject, drift_panel, panels
 from gm_bluesky.views.report import flatten, origin
 from gm_bluesky.views.results import results_of
 from gm_bluesky.views.verdicts import verdict_of
-from gm_bluesky.wording import counted, duration, moment, percent
 
 __all__ = ["night_report"]
 

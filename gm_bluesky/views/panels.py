@@ -9,7 +9,7 @@ from matplotlib.figure import FigureBase
 
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.receiver import Receiver
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views import butterfly, codebooks, heaters, scans, searches, systematic
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import MOST_CELLS, as_codebook, check_port, prediction_note, view_of

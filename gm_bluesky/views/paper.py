@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from matplotlib.figure import FigureBase
 
-from gm_bluesky.records import RunRecord
+from gm_bluesky._util.wording import moment, percent
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.codebooks import plot_phasors
 from gm_bluesky.views.page import Headline, PagePart, Table, render
 from gm_bluesky.views.panels import Panel, Subject, gbnm_panel, panels
 from gm_bluesky.views.results import visibility_table
 from gm_bluesky.views.scans import plot_error_space, plot_visibility
-from gm_bluesky.wording import moment, percent
 
 PUBLISHED_SHARES = (0.937, 0.947, 0.954, 0.960)
 

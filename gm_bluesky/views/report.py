@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.records import RunRecord
+from gm_bluesky._util.wording import duration, moment
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import RunLike, as_record, count_of, run_name
 from gm_bluesky.views.findings import findings_of
@@ -13,7 +14,6 @@ from gm_bluesky.views.page import PagePart, Table, render
 from gm_bluesky.views.panels import Subject, panels
 from gm_bluesky.views.results import results_of
 from gm_bluesky.views.verdicts import verdict_of
-from gm_bluesky.wording import duration, moment
 
 __all__ = ["run_report"]
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gm_bluesky._util.wording import percent
 from gm_bluesky.optics.codebook import share_text
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import prediction_note, stream_of, view_of
 from gm_bluesky.views.page import PagePart, Table, fixed, numbered_table
 from gm_bluesky.views.panels import Subject
 from gm_bluesky.views.scans import sweep_fit
-from gm_bluesky.wording import percent
 
 _MIRRORS_SHOWN = 8  # beside the shares; more go in a table of their own
 _MOST_VOLTS = 128 * 128  # in a page; more would make it slow to open

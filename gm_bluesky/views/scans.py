@@ -5,10 +5,11 @@ from functools import lru_cache
 import numpy as np
 from matplotlib.axes import Axes
 
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.wording import percent
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.fringes import FringeFit, fit_fringes
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import (
     COLOURS,
@@ -27,7 +28,6 @@ from gm_bluesky.views.drawing import (
     stream_of,
     whole_ticks,
 )
-from gm_bluesky.wording import percent
 
 _FRINGES_SHOWN = 4
 

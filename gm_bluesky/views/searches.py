@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.ndimage import uniform_filter1d
 
+from gm_bluesky._util.arrays import Bools, Floats
+from gm_bluesky._util.wording import time_unit
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import Bools, Floats
-from gm_bluesky.records import Columns, RunRecord
+from gm_bluesky.records.run import Columns, RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import (
     COLOURS,
@@ -24,7 +25,6 @@ from gm_bluesky.views.drawing import (
     side_legend,
     whole_ticks,
 )
-from gm_bluesky.wording import time_unit
 
 _SMOOTHED = 10
 _MOST_MARKS = 100  # more lines than this would hide what they mark

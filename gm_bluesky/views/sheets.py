@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gm_bluesky.errors import InputError
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views import scans, searches
 from gm_bluesky.views.drawing import RunLike, as_record, run_name, view_of
 from gm_bluesky.views.panels import Panel, Subject, draw_hold, panels

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.views.drawing import colour
 
 

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
+from gm_bluesky._util.arrays import TURN, Bools, Floats
+from gm_bluesky._util.wording import counted, numbered
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import TURN, Bools, Floats
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import Apparatus, apparatus_of
 from gm_bluesky.views.drawing import COLOURS, SHARE, RunLike, as_record, check_port, frame, select
-from gm_bluesky.wording import counted, numbered
 
 _MOST_STEPS = 8  # on one figure; beyond that, only the last step of each stage is shown
 _COLUMNS = 4

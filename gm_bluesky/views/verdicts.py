@@ -3,15 +3,15 @@
 import json
 from collections.abc import Iterator
 
+from gm_bluesky._util.wording import counted, percent
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.codebook import Codebook, share_text
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.outcomes import STOPPED, outcome
-from gm_bluesky.records import Columns, RunRecord
+from gm_bluesky.records.outcomes import STOPPED, outcome
+from gm_bluesky.records.run import Columns, RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import count_of, stream_of, view_of
 from gm_bluesky.views.page import Headline, Level
 from gm_bluesky.views.scans import sweep_fit
-from gm_bluesky.wording import counted, percent
 
 _LAG, _SIGMAS = 0.01, 4  # tuned: a loop that an actuator without memory should not show
 _ENDINGS: dict[str, tuple[Level, str]] = {

@@ -9,7 +9,7 @@ import event_model
 import numpy as np
 
 from gm_bluesky.app.cli import main
-from gm_bluesky.records import codebook_streams
+from gm_bluesky.records.run import codebook_streams
 
 
 def make_run(rows=(), *, when=None, status="success", stream="primary", **md):

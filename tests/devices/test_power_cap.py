@@ -8,7 +8,7 @@ import pytest
 
 from gm_bluesky.devices import MirrorBank, Outputs
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.heat import PowerCap
+from gm_bluesky.model.heat import PowerCap
 
 CAP = PowerCap(np.array([1.0, 2.0, 1.0, 0.5]), 100.0)
 

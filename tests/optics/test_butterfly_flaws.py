@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gm_bluesky.optics.butterfly import Butterfly
+from gm_bluesky.model.butterfly import Butterfly
 from gm_bluesky.optics.butterfly_flaws import find_flaws
 from gm_bluesky.optics.wiring import nearest_butterfly
-from tests.optics.test_butterfly import drawn
+from tests.model.test_butterfly import drawn
 
 
 def test_they_depend_on_the_matrix_alone():

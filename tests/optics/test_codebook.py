@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.drive import learn
 from gm_bluesky import Codebook, InputError
 from gm_bluesky.sim import SimBench, standard
+from harness.drive import learn
 
 
 def test_survives_json_and_its_phases_are_orthogonal():

@@ -3,9 +3,9 @@ import json
 import numpy as np
 import pytest
 
+from gm_bluesky._util.arrays import wrap
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.fringes import fit_fringes, pair_contrast
-from gm_bluesky.optics.types import wrap
 from gm_bluesky.sim.physics import SimBench
 from gm_bluesky.sim.settings import harsh, standard
 from tests.optics.sweeps import sweep

@@ -7,7 +7,7 @@ import pytest
 
 from gm_bluesky.optics import matrices
 from gm_bluesky.optics.wiring import find_wiring, nearest_butterfly, wiring_text
-from tests.optics.test_butterfly import drawn
+from tests.model.test_butterfly import drawn
 
 
 def missed(matrix, wiring):

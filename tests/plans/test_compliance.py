@@ -18,11 +18,11 @@ from ophyd import Component, PseudoPositioner, PseudoSingle, Signal, SoftPositio
 from ophyd.pseudopos import pseudo_position_argument, real_position_argument
 from ophyd.sim import TrivialFlyer
 
-from benchmarks.drive import learn
 from gm_bluesky import GreenMachineError, InputError, plans
 from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.app.session.metadata import check_metadata, validate_start
 from gm_bluesky.records import RunRecord
+from harness.drive import learn
 from tests.benches import Mirrors, OtherBench, devices
 
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from benchmarks.drive import learn
 from gm_bluesky import Codebook
 from gm_bluesky.optics.matrices import coupler_matrix
 from gm_bluesky.plans import hold_codeword
 from gm_bluesky.records import RunRecord
 from gm_bluesky.search.rerun import verify_record
+from harness.drive import learn
 from tests.benches import OtherBench, devices
 
 pytestmark = pytest.mark.slow

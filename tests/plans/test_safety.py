@@ -9,12 +9,12 @@ from bluesky import Msg, RunEngineInterrupted
 from bluesky import plan_stubs as bps
 from bluesky.plans import count
 
-from benchmarks.drive import learn
 from gm_bluesky import Codebook, GreenMachineError, InputError, NoLightError, plans
+from gm_bluesky._util.background import in_background
 from gm_bluesky.app.bench.build import load_bench
-from gm_bluesky.background import in_background
-from gm_bluesky.records import NOT_PARKED, RunRecord
+from gm_bluesky.records.run import NOT_PARKED, RunRecord
 from gm_bluesky.search.rerun import verify_record
+from harness.drive import learn
 from tests.benches import Mirrors, OtherBench, Plain, devices
 
 pytestmark = pytest.mark.slow

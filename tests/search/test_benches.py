@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from benchmarks.drive import learn, score, true_shares
 from gm_bluesky import NoLightError
 from gm_bluesky.optics.wiring import nearest_butterfly
 from gm_bluesky.search import attempt
 from gm_bluesky.sim import SimBench, chip, standard, starved
+from harness.drive import learn, score, true_shares
 from tests.benches import OtherBench
 
 pytestmark = pytest.mark.slow

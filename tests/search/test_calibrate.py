@@ -8,9 +8,9 @@ from scipy.linalg import hadamard
 from scipy.stats import unitary_group
 
 from benchmarks import targets
-from benchmarks.drive import drive, learn, score, settings
 from gm_bluesky.search import build
 from gm_bluesky.sim import SimBench, harsh, ideal, standard
+from harness.drive import drive, learn, score, settings
 from tests.benches import OtherBench
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy.stats import unitary_group
 
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.heat import PowerCap
+from gm_bluesky.model.response import MirrorResponse
 from gm_bluesky.optics import TransferModel
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.heat import PowerCap
-from gm_bluesky.optics.response import MirrorResponse
 from gm_bluesky.search.placing import place, unbounded
 from gm_bluesky.search.rig import Rig
 
@@ -24,7 +25,7 @@ def heated(size, seed, cap=None):
     response = MirrorResponse.from_dict(response.to_dict() | {"crosstalk": crosstalk})
     model = TransferModel(unitary_group.rvs(size, random_state=rng), np.zeros(size), response)
     cap = cap and PowerCap(np.full(size, 0.01), cap * size)
-    return Rig(ends[0], ends[1] * 1.2**0.5, size, HEATER, cap=cap), model
+    return Rig(BenchDescription(ends * 1.2**0.5, size, HEATER, power_cap=cap)), model
 
 
 def reached(model, volts):

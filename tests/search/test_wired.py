@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from benchmarks.drive import drive, learn, score
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.optics.butterfly_flaws import find_flaws, imbalances
 from gm_bluesky.optics.matrices import coupler_matrix
 from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.wired import WiredAttempt
 from gm_bluesky.sim import SimBench, chip, harsh, standard, starved
+from harness.drive import drive, learn, score
 from tests.benches import OtherBench
 
 pytestmark = pytest.mark.slow
@@ -98,7 +99,7 @@ def test_a_port_that_is_dim_in_the_first_probes_is_not_taken_for_dark():
     # The light check and the five random probes happen to find it at a null.
     bench.read = lambda: read() * np.where(np.arange(16) == 6, bench.readings > 7, 1)
     attempt = WiredAttempt(
-        Rig(*np.outer(bench.limits, np.ones(16)), 16),
+        Rig(BenchDescription(np.outer(bench.limits, np.ones(16)), 16)),
         np.random.default_rng(0),
         np.full(16, 15.0),
         np.ones(16, dtype=bool),

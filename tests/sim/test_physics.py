@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from gm_bluesky._util.arrays import TURN
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.matrices import coupler_matrix
-from gm_bluesky.optics.types import TURN
 from gm_bluesky.sim import SimBench, harsh, ideal, standard
 
 

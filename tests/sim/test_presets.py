@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from gm_bluesky._util.arrays import TURN
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import TURN
 from gm_bluesky.sim import SimBench, chip, clocked, ideal, standard, starved
 from tests.sim.test_physics import readings, strokes
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.drive import apply, learn, score
 from gm_bluesky.sim import BenchSettings, SimBench, chip, standard, starved
 from gm_bluesky.sim.twin import twin_settings
+from harness.drive import apply, learn, score
 
 
 @pytest.mark.slow

@@ -14,11 +14,11 @@ from bluesky import RunEngine
 
 from gm_bluesky import plans
 from gm_bluesky.app.bench.build import load_bench
-from gm_bluesky.optics.butterfly import Butterfly
+from gm_bluesky.model.butterfly import Butterfly
+from gm_bluesky.model.response import MirrorResponse
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.records import RunRecord, codebook_streams
+from gm_bluesky.records.run import RunRecord, codebook_streams
 
 
 def needs(found, what):

@@ -6,8 +6,8 @@ from gm_bluesky.app.bench.tables import Detectors, Mirrors
 from gm_bluesky.devices import MirrorBank, PhotodiodeBank
 from gm_bluesky.devices.drivers import Inputs, Outputs
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.heat import PowerCap
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.heat import PowerCap
 from gm_bluesky.search.approach import APPROACHES
 
 _HEATER_KEYS = ("drive", "resistance", "max_power")

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.banks import detector_bank, mirror_bank
 from gm_bluesky.app.bench.file import VERSION, BenchFile, Wiring, parse_bench_file
 from gm_bluesky.app.bench.source import bench_name as bench_name
@@ -17,7 +18,6 @@ from gm_bluesky.app.bench.source import blaming, find_bench, simulate, simulate_
 from gm_bluesky.app.bench.tables import Site
 from gm_bluesky.devices import HardwareError, MirrorBank, PhotodiodeBank, ShutterBank
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import Location
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import SimBench
 

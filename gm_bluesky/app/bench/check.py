@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.wording import aligned, counted, percent
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.devices.camera import CameraInputs
 from gm_bluesky.devices.photodiodes import PhotodiodeBank, SaturationWarning
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.wording import aligned, counted, percent
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 
 _READINGS = 16
 NOISY = 0.1  # of the mean port power; tuned

@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.wording import counted
 from gm_bluesky.app.bench.check import Findings
 from gm_bluesky.app.bench.stroke import GOLDEN, Stroke
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.wording import counted
 
 _TRIAL_TIMES = (0.0, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0)
 _LONGEST = _TRIAL_TIMES[-1]

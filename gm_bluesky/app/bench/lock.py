@@ -20,8 +20,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from gm_bluesky._util.files import replacing
 from gm_bluesky.errors import GreenMachineError
-from gm_bluesky.files import replacing
 
 FORMAT = 1
 

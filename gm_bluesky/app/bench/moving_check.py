@@ -9,16 +9,16 @@ import bluesky.preprocessors as bpp
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky._util.wording import numbered
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.bench.check import NOISY, Findings, inspect_detectors
 from gm_bluesky.app.bench.lag_check import LagCheck
 from gm_bluesky.app.bench.spot_check import find_spots, with_regions
 from gm_bluesky.app.bench.stroke import Stroke
 from gm_bluesky.devices.camera import CameraInputs
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.fringes import FringeFit
-from gm_bluesky.optics.readouts import READOUTS
 from gm_bluesky.plans import phase_sweep
-from gm_bluesky.wording import numbered
 
 # All tuned.
 _SHORTEST_TURN = 8.0  # volts, assumed of a piezo where the file gives none

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from gm_bluesky._util.files import Location, read_json
 from gm_bluesky.app.bench.file import VERSION, BenchFile, parse_bench_file, read_bench_file
 from gm_bluesky.app.toml_files import explain
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import Location, read_json
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import BenchSettings, SimBench
 from gm_bluesky.sim.settings import PRESETS

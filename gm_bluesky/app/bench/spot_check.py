@@ -7,13 +7,13 @@ import bluesky.plan_stubs as bps
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky._util.wording import counted, numbered
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.bench.check import Findings
 from gm_bluesky.app.bench.stroke import Stroke
 from gm_bluesky.devices import PhotodiodeBank
 from gm_bluesky.devices.camera import CameraInputs, Regions
 from gm_bluesky.devices.camera_spots import SETTINGS, SpotFinder, Spots
-from gm_bluesky.wording import counted, numbered
 
 _IN_A_LINE = 4
 _OFF_CENTRE = 0.25  # of a region's size, by which a spot may have moved; tuned

@@ -4,10 +4,10 @@ import bluesky.plan_stubs as bps
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky._util.arrays import Floats, shares_of
 from gm_bluesky.app.bench.build import Bench
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import Floats, shares_of
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly on a circle, and never repeat
 # All tuned.

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeV
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
+from gm_bluesky._util.wording import suggest
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import MAX_CHANNELS, Floats
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.sim import SimBench
 from gm_bluesky.sim.settings import NonNegative, Positive
-from gm_bluesky.wording import suggest
 
 if TYPE_CHECKING:
     from gm_bluesky.devices.drivers import Driver

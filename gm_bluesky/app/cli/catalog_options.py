@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from gm_bluesky._util.wording import aligned, percent
 from gm_bluesky.app.cli.options import add_md, at_least, parse_md
 from gm_bluesky.errors import InputError
-from gm_bluesky.outcomes import OUTCOMES
-from gm_bluesky.wording import aligned, percent
+from gm_bluesky.records.outcomes import OUTCOMES
 
 RUN_HELP = "a scan id, the start of a uid, or 'last'"
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky._util.arrays import TURN, Complexes
+from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.app.cli.running import command_session, run_plan
 from gm_bluesky.app.session.start import Session
 from gm_bluesky.app.starter import starter_folder
 from gm_bluesky.catalog import record_of
 from gm_bluesky.catalog.listing import open_listing
-from gm_bluesky.files import Location
 from gm_bluesky.optics.matrices import butler_matrix, coupler_matrix, hadamard_matrix
-from gm_bluesky.optics.types import TURN, Complexes
 from gm_bluesky.plans import learn_codebook
 from gm_bluesky.views.paper import PaperRuns
 

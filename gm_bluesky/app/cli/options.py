@@ -9,10 +9,10 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-from gm_bluesky.choices import Choice, described
+from gm_bluesky._util.choices import Choice, described
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.readouts import READOUTS
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 
 _Number = TypeVar("_Number", int, float)
 

@@ -14,6 +14,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from gm_bluesky._util.wording import counted, moment
 from gm_bluesky.app.cli.catalog_options import note, printable
 from gm_bluesky.app.cli.options import parse_md, parse_value, print_json
 from gm_bluesky.app.queue import adding, checks, control, service
@@ -23,7 +24,6 @@ from gm_bluesky.app.queue.files import make_item, read_queue_file
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, Settings
 from gm_bluesky.app.queue.items import Outcome, Stored, expand, sequel
 from gm_bluesky.catalog.journal.folder import CatalogFolder
-from gm_bluesky.wording import counted, moment
 
 Args = argparse.Namespace
 _RESUME_OR_CLEAR = "`gm-bluesky queue resume` runs them, and `gm-bluesky queue clear` drops them."

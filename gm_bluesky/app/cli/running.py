@@ -12,13 +12,13 @@ from bluesky import RunEngine
 from bluesky.run_engine import RunEngineResult
 from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
 
+from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.cli.options import parse_md
 from gm_bluesky.app.session.start import Session, start_session
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.tiled.profiles import is_read_by_others
 from gm_bluesky.errors import GreenMachineError
-from gm_bluesky.files import Location
 
 _Value = TypeVar("_Value")
 

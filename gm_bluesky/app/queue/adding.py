@@ -11,6 +11,7 @@ from contextlib import suppress
 
 from filelock import Timeout
 
+from gm_bluesky._util.files import replace_text
 from gm_bluesky.app.bench.lock import user_name
 from gm_bluesky.app.queue import control
 from gm_bluesky.app.queue.client import USER_GROUP, Client
@@ -18,7 +19,6 @@ from gm_bluesky.app.queue.folder import QueueError, QueueFolder
 from gm_bluesky.app.queue.items import Stored, batch_of
 from gm_bluesky.app.queue.processes import wait_until
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import replace_text
 
 MAX_BYTES = 50_000_000
 

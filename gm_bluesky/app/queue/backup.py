@@ -7,11 +7,11 @@ filled from it: a Redis that restarts without its data, or a Valkey whose files 
 import time
 from collections.abc import Callable
 
+from gm_bluesky._util.wording import counted, moment
 from gm_bluesky.app.queue.client import Reply
 from gm_bluesky.app.queue.folder import QueueFolder
 from gm_bluesky.app.queue.items import Contents, interrupted, was_returned
 from gm_bluesky.app.queue.store import QueueStore
-from gm_bluesky.wording import counted, moment
 
 # A copy holds every item. While they only move on, this many a second are written at most.
 ITEMS_PER_SECOND = 500

@@ -6,6 +6,7 @@ from typing import Any
 
 from bluesky_queueserver import validate_plan
 
+from gm_bluesky._util.wording import suggest
 from gm_bluesky.app.bench.lock import user_name
 from gm_bluesky.app.queue.client import USER_GROUP, Client
 from gm_bluesky.app.queue.folder import QueueError
@@ -13,7 +14,6 @@ from gm_bluesky.app.queue.items import Item
 from gm_bluesky.app.queue.processes import wait_until
 from gm_bluesky.app.session.metadata import check_metadata
 from gm_bluesky.errors import InputError
-from gm_bluesky.wording import suggest
 
 # Left out of an item, these parameters get the bench's devices of the same name.
 _BANKS = ("detectors", "mirrors", "shutters")

@@ -11,9 +11,9 @@ from filelock import FileLock
 from platformdirs import user_state_path
 from pydantic import BaseModel, ValidationError
 
+from gm_bluesky._util.files import is_full, replace_text
 from gm_bluesky.app.queue.items import Contents
 from gm_bluesky.errors import GreenMachineError
-from gm_bluesky.files import is_full, replace_text
 
 FORMAT = 1
 

@@ -8,13 +8,13 @@ from contextlib import suppress
 
 import psutil
 
+from gm_bluesky._util.files import replace_text
 from gm_bluesky.app.queue import processes
 from gm_bluesky.app.queue.client import Client, Reply
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, Settings, State
 from gm_bluesky.app.queue.pulse import Pulse
 from gm_bluesky.app.queue.store import QueueStore
 from gm_bluesky.app.starter import starter_folder
-from gm_bluesky.files import replace_text
 
 START_TIMEOUT = 300.0  # seconds; a large catalog may have runs to recover
 # The stock watchdog replaces a silent manager after 5 s. Past this, it has failed to.

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from gm_bluesky._util.files import replace_text
 from gm_bluesky.app.bench.build import Bench
-from gm_bluesky.files import replace_text
-from gm_bluesky.records import NOT_PARKED
+from gm_bluesky.records.run import NOT_PARKED
 
 RETRY = 2.0  # seconds
 TRIES = 3  # on a bench that answers; a mirror that is stuck must not be driven all night

@@ -9,12 +9,12 @@ from typing import Any
 
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
+from gm_bluesky._util.background import in_background
+from gm_bluesky._util.files import is_full
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.queue.parking import Parking
-from gm_bluesky.background import in_background
 from gm_bluesky.devices import HardwareError
 from gm_bluesky.errors import GreenMachineError
-from gm_bluesky.files import is_full
 
 RETRY = 2.0  # seconds
 ROOM = 1 << 20  # bytes that the catalog's disk must take

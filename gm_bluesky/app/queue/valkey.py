@@ -12,10 +12,10 @@ from urllib.parse import urlsplit
 
 import psutil
 
+from gm_bluesky._util.wording import counted
 from gm_bluesky.app.queue import processes
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, damaged_name
 from gm_bluesky.app.queue.store import QueueStore
-from gm_bluesky.wording import counted
 
 START_TIMEOUT = 60.0  # seconds
 #: A Valkey cannot read the files of a later major version, so only this one opens every queue.

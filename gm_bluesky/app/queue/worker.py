@@ -6,13 +6,13 @@ import signal
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from gm_bluesky._util.files import replace_text
 from gm_bluesky.app.defaults import PATIENCE
 from gm_bluesky.app.queue import service
 from gm_bluesky.app.queue.folder import QueueFolder, WorkerNote, open_private
 from gm_bluesky.app.queue.processes import wait_until
 from gm_bluesky.app.queue.pulse import Pulse
 from gm_bluesky.errors import GreenMachineError
-from gm_bluesky.files import replace_text
 
 
 def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -> dict[str, Any]:

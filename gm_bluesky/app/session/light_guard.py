@@ -11,9 +11,9 @@ from typing import Any
 
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.errors import NoLightError
-from gm_bluesky.optics.types import Floats
 from gm_bluesky.search.light import DIM, lit
 
 

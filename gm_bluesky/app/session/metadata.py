@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gm_bluesky.errors import InputError
-from gm_bluesky.metadata import check_keys
+from gm_bluesky.records.metadata import check_keys
 
 # Written by Bluesky, the plans, the session or the queue, and relied on by whoever reads a run.
 _RESERVED = frozenset(

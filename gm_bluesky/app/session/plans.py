@@ -10,11 +10,11 @@ from typing import Any
 from bluesky.utils import MsgGenerator
 
 from gm_bluesky import plans
+from gm_bluesky._util.wording import suggest
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.catalog.codebooks import named_codebook
 from gm_bluesky.devices.bank import Bank, Member
 from gm_bluesky.errors import InputError
-from gm_bluesky.wording import suggest
 
 Plan = Callable[..., MsgGenerator[Any]]
 

@@ -6,9 +6,9 @@ import os
 import sys
 from typing import Any
 
+from gm_bluesky._util.files import Location
 from gm_bluesky.app.session.start import start_session
 from gm_bluesky.catalog.errors import CatalogError
-from gm_bluesky.files import Location
 
 
 def load_profile(

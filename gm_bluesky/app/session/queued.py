@@ -11,14 +11,14 @@ from typing import Any
 from bluesky.utils import FailedStatus, MsgGenerator, RunEngineControlException
 from bluesky_queueserver import parameter_annotation_decorator
 
+from gm_bluesky._util.choices import Choice, described
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.defaults import HOLD_PERIOD, PATIENCE, hold_period
 from gm_bluesky.app.session.plans import Plan
-from gm_bluesky.choices import Choice, described
 from gm_bluesky.devices import HardwareError
 from gm_bluesky.errors import GreenMachineError
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.readouts import READOUTS
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
 

@@ -13,11 +13,11 @@ from bluesky.run_engine import RunEngineResult
 from bluesky.utils import FailedStatus, RunEngineInterrupted
 from event_model import RunRouter
 
+from gm_bluesky._util.wording import aligned
 from gm_bluesky.app.session.start import Session
 from gm_bluesky.devices.actuators import ActuatorBank
 from gm_bluesky.errors import GreenMachineError
 from gm_bluesky.views.screens import show_at_the_prompt
-from gm_bluesky.wording import aligned
 
 _BANNER = """\
 Green Machine on the bench {bench!r}: {ports} ports, {mirrors} mirrors. Things to try:

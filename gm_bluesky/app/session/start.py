@@ -12,6 +12,7 @@ import bluesky.plans as bp
 import numpy as np
 from bluesky import RunEngine
 
+from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import Bench, load_bench
 from gm_bluesky.app.bench.lock import BenchLock
 from gm_bluesky.app.defaults import PATIENCE
@@ -24,7 +25,6 @@ from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.catalog.tiled.remote import check_reachable
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import Location
 
 _STOCK_PLANS = (bp.count, bp.scan, bp.rel_scan, bp.list_scan, bp.grid_scan)
 _STOCK_STUBS = (bps.mv, bps.mvr, bps.sleep)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.catalog.exchange.sheet import write_csv
+from gm_bluesky._util.files import FilePath, replacing
 from gm_bluesky.catalog.journal.tables import Table, read_tables
 from gm_bluesky.catalog.playback import exact_documents
 from gm_bluesky.catalog.times import local_time
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import FilePath, replacing
+from gm_bluesky.io.sheet import write_csv
 
 SUFFIXES = (".csv", ".nc", ".h5", ".hdf5")
 FORMAT = 1

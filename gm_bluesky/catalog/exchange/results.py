@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.catalog.exchange.numbers import Cells, is_number
-from gm_bluesky.catalog.exchange.sheet import Row, Sheet, unguarded, write_csv
+from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
+from gm_bluesky._util.files import FilePath, parse_json, read_text, write_json
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import FilePath, parse_json, read_text, write_json
+from gm_bluesky.io.numbers import Cells, is_number
+from gm_bluesky.io.sheet import Row, Sheet, unguarded, write_csv
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.optics.types import MAX_CHANNELS, Floats
 
 _NOTES = ("ok", "reason", "method", "uid", "format", "actuator", "readout", "approach", "note")
 _CHOICES = ("actuator", "readout", "approach")

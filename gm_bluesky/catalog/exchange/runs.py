@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gm_bluesky._util.files import FilePath, Location, replacing
 from gm_bluesky.catalog.access import sync_catalog
 from gm_bluesky.catalog.journal.file import (
     Documents,
@@ -24,8 +25,7 @@ from gm_bluesky.catalog.playback import documents_of
 from gm_bluesky.catalog.query import find_run, search_runs
 from gm_bluesky.catalog.tiled import index
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import FilePath, Location, replacing
-from gm_bluesky.outcomes import INTERRUPTED
+from gm_bluesky.records.outcomes import INTERRUPTED
 
 SUFFIXES = (".jsonl", ".jsonl.gz")
 

@@ -11,10 +11,10 @@ from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from gm_bluesky._util.versions import refuse_newer
 from gm_bluesky.catalog.journal.codec import decode, encode
 from gm_bluesky.errors import InputError
-from gm_bluesky.outcomes import INTERRUPTED
-from gm_bluesky.versions import refuse_newer
+from gm_bluesky.records.outcomes import INTERRUPTED
 
 Document = dict[str, Any]
 Documents = Iterator[tuple[str, Document]]

@@ -33,11 +33,11 @@ from urllib.parse import quote, unquote, urlsplit
 import platformdirs
 from filelock import BaseFileLock, FileLock, Timeout
 
+from gm_bluesky._util.files import Location, replace_text
+from gm_bluesky._util.versions import refuse_newer
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.journal.file import Document, read_start
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import Location, replace_text
-from gm_bluesky.versions import refuse_newer
 
 FORMAT = 1
 _FORMAT_KEY = "gm_bluesky_catalog"

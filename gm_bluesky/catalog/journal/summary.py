@@ -7,12 +7,12 @@ from typing import Any
 
 import orjson
 
+from gm_bluesky._util.files import replace_text
 from gm_bluesky.catalog.journal.codec import strict_json
 from gm_bluesky.catalog.journal.file import Document, read_journal, read_start
 from gm_bluesky.catalog.journal.folder import MISNAMED, CatalogFolder, leave_out
-from gm_bluesky.files import replace_text
-from gm_bluesky.outcomes import outcome
-from gm_bluesky.streams import Rewinds
+from gm_bluesky.records.outcomes import outcome
+from gm_bluesky.records.streams import Rewinds
 
 FORMAT = 2  # 1 had no `codewords`, `measured`, `actuator`, `readout` or `journal_bytes`
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from gm_bluesky.catalog.journal.codec import strict_json
 from gm_bluesky.catalog.journal.file import Document
 from gm_bluesky.catalog.journal.summary import Summary
-from gm_bluesky.streams import Rewinds
+from gm_bluesky.records.streams import Rewinds
 
 Table = dict[str, tuple[tuple[str, ...], NDArray[Any]]]  # each field's dimensions and values
 

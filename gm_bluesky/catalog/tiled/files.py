@@ -5,9 +5,9 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from gm_bluesky._util.files import replace_text
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.journal.folder import CatalogFolder
-from gm_bluesky.files import replace_text
 
 SPECS = [{"name": "CatalogOfBlueskyRuns", "version": "3.0"}]
 DOCUMENTS_TYPE = "application/json-seq"

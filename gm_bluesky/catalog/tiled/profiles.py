@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from gm_bluesky._util.files import replacing
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.tiled import files
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import replacing
 
 _BANNER = "# Written by gm-bluesky register.\n"
 

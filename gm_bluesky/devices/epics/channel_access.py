@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import ophyd
 
+from gm_bluesky.channels.epics_records import wait_for_some
 from gm_bluesky.devices.deadline import Deadline
 from gm_bluesky.devices.drivers import HardwareError
 from gm_bluesky.devices.epics.layers import (
@@ -26,7 +27,6 @@ from gm_bluesky.devices.epics.layers import (
     Sample,
     addresses,
 )
-from gm_bluesky.output_records import wait_for_some
 
 INVALID = 3  # alarm severity
 DISABLE = 18  # alarm status

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.channels.epics_records import caproto_context
 from gm_bluesky.devices.deadline import Deadline
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.output_records import caproto_context
 
 _LOOK_UP = 0.05  # seconds between looks at the connection during a wait
 _SECOND_LOOK = 0.25  # seconds, in case that it was this process that stood still

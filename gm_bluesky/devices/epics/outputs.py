@@ -8,6 +8,8 @@ from threading import Event
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.channels.epics_records import OutputRecord, record_of, survey
 from gm_bluesky.devices.deadline import Deadline
 from gm_bluesky.devices.drivers import Channels, HardwareError, Outputs
 from gm_bluesky.devices.epics.channel_access import (
@@ -22,8 +24,6 @@ from gm_bluesky.devices.epics.channel_access import (
 from gm_bluesky.devices.epics.layers import Sample
 from gm_bluesky.devices.scale import Scale
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import Floats
-from gm_bluesky.output_records import OutputRecord, record_of, survey
 
 _POLL = 0.01
 # A motor's fields are read before each move. Those of other records, which are quick to move,

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs, Outputs
 from gm_bluesky.devices.scale import Scale
 from gm_bluesky.devices.visa.link import Link
 from gm_bluesky.devices.visa.text import Number, Template, numbers
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import Floats
 
 _POLL = 0.01  # seconds
 _THREADS = 32

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from gm_bluesky._util.arrays import TURN, Bools, Floats
+from gm_bluesky.model.response import CURVE_TERMS, MirrorResponse
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.response import CURVE_TERMS, MirrorResponse
-from gm_bluesky.optics.types import TURN, Bools, Floats
 from gm_bluesky.search.fitting.descend import Estimate
 from gm_bluesky.search.fitting.ends import TERMS, usual_terms
 from gm_bluesky.search.fitting.held_out import choose_terms, held_out_error

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import Complexes, Floats
+from gm_bluesky._util.arrays import Complexes, Floats
+from gm_bluesky.model.response import MirrorResponse
 from gm_bluesky.search.fitting.ends import CURVATURE, Inputs, Outputs
 from gm_bluesky.search.fitting.parameters import Block, Parameters, Values
 from gm_bluesky.search.fitting.readings import Readings

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.response import CURVE_TERMS, MirrorResponse
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.response import CURVE_TERMS, MirrorResponse
 from gm_bluesky.search.fitting.parameters import Block, Values
 from gm_bluesky.search.fitting.readings import Readings
 

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky.choices import chosen
+from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
+from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.butterfly import Wiring, lines_of
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.butterfly import Wiring, lines_of
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import MAX_CHANNELS, Floats
 from gm_bluesky.search.fitting.dense import fit, tested
 from gm_bluesky.search.fitting.ends import usual_terms
 from gm_bluesky.search.fitting.readings import Readings

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gm_bluesky.optics.types import TURN, Complexes, Floats
+from gm_bluesky._util.arrays import TURN, Complexes, Floats
 
 # All tuned.
 _AS_WELL = 12  # a gain fits as well as the best if it misses by this many variances more

@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from gm_bluesky.optics.types import Bools, Floats
+from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky.search.fitting.descend import Estimate, spare_readings
 from gm_bluesky.search.fitting.ends import EVEN
 from gm_bluesky.search.fitting.readings import Readings

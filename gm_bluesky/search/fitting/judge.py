@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gm_bluesky.optics.types import Bools, Floats
+from gm_bluesky._util.arrays import Bools, Floats
+from gm_bluesky._util.wording import numbered, percent
 from gm_bluesky.search.fitting.descend import Estimate, spare_readings
-from gm_bluesky.wording import numbered, percent
 
 # All tuned.
 WORST_MISFIT = 0.3  # of a port's mean power

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
 
 Values = dict[str, Floats]
 Cost = Callable[[Values], tuple[float, Values]]  # and its gradient, for each block

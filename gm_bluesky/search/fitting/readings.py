@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gm_bluesky.optics.actuators import ACTUATORS, Actuator
-from gm_bluesky.optics.readouts import READOUTS, Readout
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import Bools, Floats
+from gm_bluesky._util.arrays import Bools, Floats
+from gm_bluesky.model.actuators import ACTUATORS, Actuator
+from gm_bluesky.model.readouts import READOUTS, Readout
+from gm_bluesky.model.response import MirrorResponse
 
 _OUTGROWN = 1.3  # tuned: a path this much wider than a response's scale needs a new one
 

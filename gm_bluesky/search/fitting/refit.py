@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky.choices import chosen
+from gm_bluesky._util.arrays import TURN, Floats
+from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.butterfly import Wiring
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.butterfly import Wiring
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.model import TransferModel, settled
-from gm_bluesky.optics.readouts import READOUTS
-from gm_bluesky.optics.types import TURN, Floats
-from gm_bluesky.records import RunRecord
+from gm_bluesky.records.run import RunRecord
 from gm_bluesky.search.fitting.fit import MAX_VALUES, check_readings, checked_turns, fit_readings
 from gm_bluesky.search.fitting.readings import Readings
 from gm_bluesky.search.light import linear

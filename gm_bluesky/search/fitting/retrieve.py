@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gm_bluesky.optics.types import Complexes, Floats
+from gm_bluesky._util.arrays import Complexes, Floats
 
 Singles = NDArray[Any]  # Single precision is ample for a start, and twice as fast.
 

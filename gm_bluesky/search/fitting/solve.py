@@ -7,8 +7,8 @@ from itertools import islice, product
 import numpy as np
 from numpy.typing import NDArray
 
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import TURN, Complexes, Floats
+from gm_bluesky._util.arrays import TURN, Complexes, Floats
+from gm_bluesky.model.response import MirrorResponse
 from gm_bluesky.search.fitting import gains
 from gm_bluesky.search.fitting.descend import SMALL, Descent, Estimate
 from gm_bluesky.search.fitting.readings import Readings

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gm_bluesky.optics.butterfly import Butterfly, Wiring, count_stages, lines_of
+from gm_bluesky._util.arrays import TURN, Bools, Floats
+from gm_bluesky.model.butterfly import Butterfly, Wiring, count_stages, lines_of
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.types import TURN, Bools, Floats
 from gm_bluesky.optics.wiring import nearest_butterfly
 from gm_bluesky.search.fitting.dense import Fit
 from gm_bluesky.search.fitting.readings import Readings

@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Fields
-from gm_bluesky.optics.types import Bools, Complexes, Floats
+from gm_bluesky._util.arrays import Bools, Complexes, Floats
+from gm_bluesky.model.butterfly import Fields
 from gm_bluesky.search.fitting.ends import CURVATURE, Inputs, Outputs
 from gm_bluesky.search.fitting.parameters import Block, Parameters, Values
 from gm_bluesky.search.fitting.readings import Readings

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.types import TURN, Floats
+from gm_bluesky._util.arrays import TURN, Floats
 from gm_bluesky.search.fitting.wired_descend import WiredDescent
 from gm_bluesky.search.fitting.wired_network import Network
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Butterfly, Fields, Lines, Passage, count_stages
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import Bools, Complexes, Floats
+from gm_bluesky._util.arrays import Bools, Complexes, Floats
+from gm_bluesky.model.butterfly import Butterfly, Fields, Lines, Passage, count_stages
+from gm_bluesky.model.response import MirrorResponse
 
 _LEAST_NOISE = 0.004  # tuned: below it the priors would hold nothing
 _FAINTEST = 1e-6

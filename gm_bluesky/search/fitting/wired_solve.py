@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Butterfly, Wiring, count_stages, lines_of
+from gm_bluesky._util.arrays import Bools, Floats
+from gm_bluesky._util.wording import numbered
+from gm_bluesky.model.butterfly import Butterfly, Wiring, count_stages, lines_of
 from gm_bluesky.optics.butterfly_flaws import imbalances
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.optics.types import Bools, Floats
 from gm_bluesky.search.fitting.dense import one_thread
 from gm_bluesky.search.fitting.ends import BRANCH, TERMS, usual_terms
 from gm_bluesky.search.fitting.readings import Readings
@@ -17,7 +18,6 @@ from gm_bluesky.search.fitting.wired_descend import WiredDescent
 from gm_bluesky.search.fitting.wired_mend import mend
 from gm_bluesky.search.fitting.wired_network import Network
 from gm_bluesky.search.fitting.wired_start import peel, rows_of, unknown_network
-from gm_bluesky.wording import numbered
 
 #: A probe that turns every mirror at random is one of the first stage. The base probe's stage is
 #: the count of stages.

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from gm_bluesky.optics.butterfly import Lines, paired
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import TURN, Bools, Complexes
+from gm_bluesky._util.arrays import TURN, Bools, Complexes
+from gm_bluesky.model.butterfly import Lines, paired
+from gm_bluesky.model.response import MirrorResponse
 from gm_bluesky.search.fitting.ends import Outputs, usual_terms
 from gm_bluesky.search.fitting.parameters import Block, Parameters, Values
 from gm_bluesky.search.fitting.readings import Readings

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.types import Floats
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.sim.settings import BenchSettings
 
 _TIME_CONSTANTS_TO_SETTLE = np.log(1000)  # settled means within 0.1 % of the step

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky.optics.response import MirrorResponse
-from gm_bluesky.optics.types import TURN, Floats
+from gm_bluesky._util.arrays import TURN, Floats
+from gm_bluesky.model.response import MirrorResponse
 from gm_bluesky.sim.actuators.base import Shifters
 from gm_bluesky.sim.settings import BenchSettings
 

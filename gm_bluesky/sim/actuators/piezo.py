@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gm_bluesky.optics.types import TURN, Floats
+from gm_bluesky._util.arrays import TURN, Floats
 from gm_bluesky.sim.actuators.linear import Stages
 from gm_bluesky.sim.settings import BenchSettings
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.app.cli.command import call
-from tests.catalog.exchange.labs import DBM, DRIVES, HEADER, POWERS, VOLTS, rows
+from tests.io.labs import DBM, DRIVES, HEADER, POWERS, VOLTS, rows
 
 SHARE = 403 / 412  # 400 mW in one port, and a floor of 3 mW in each
 

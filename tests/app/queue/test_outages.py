@@ -14,7 +14,7 @@ from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.app.queue import parking, readiness
 from gm_bluesky.app.session.queued import name_device_faults
 from gm_bluesky.devices import HardwareError
-from gm_bluesky.records import NOT_PARKED
+from gm_bluesky.records.run import NOT_PARKED
 from tests.app.cli.command import wait_for
 
 

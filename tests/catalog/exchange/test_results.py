@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from gm_bluesky import Codebook, InputError
+from gm_bluesky._util.arrays import MAX_CHANNELS
+from gm_bluesky._util.files import LARGEST_BYTES, write_json
 from gm_bluesky.catalog import load_codebook, save_codebook
-from gm_bluesky.files import LARGEST_BYTES, write_json
-from gm_bluesky.optics.types import MAX_CHANNELS
 
 
 def full_codebook(ports):

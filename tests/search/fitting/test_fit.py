@@ -8,8 +8,8 @@ from scipy.optimize import approx_fprime
 from scipy.stats import unitary_group
 
 from gm_bluesky import InputError, fit_transfer_matrix
+from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.optics import TransferModel
-from gm_bluesky.optics.actuators import ACTUATORS
 from gm_bluesky.search.fitting.descend import Descent, Estimate
 from gm_bluesky.search.fitting.ends import EVEN, TERMS
 from gm_bluesky.search.fitting.readings import Readings

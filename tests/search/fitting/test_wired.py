@@ -13,7 +13,7 @@ from gm_bluesky.search.fitting.readings import Readings
 from gm_bluesky.search.fitting.wired_descend import WiredDescent
 from gm_bluesky.search.fitting.wired_network import Light, Network
 from gm_bluesky.sim import SimBench, standard
-from tests.optics.test_butterfly import drawn
+from tests.model.test_butterfly import drawn
 
 
 @pytest.fixture

@@ -20,8 +20,8 @@ from gm_bluesky.app.queue.checks import prepare
 from gm_bluesky.app.queue.client import Client
 from gm_bluesky.app.queue.files import read_queue_file
 from gm_bluesky.app.queue.items import Item, expand
-from gm_bluesky.optics.actuators import ACTUATORS
-from gm_bluesky.optics.readouts import READOUTS
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
 from tests.app.cli.command import REPO, record, simulated_bench, spawn, wait_for

@@ -10,7 +10,7 @@ from bluesky_tiled_plugins import TiledWriter
 from ophyd.sim import det
 from tiled.client import from_uri
 
-from gm_bluesky import Codebook, InputError, open_catalog, streams
+from gm_bluesky import Codebook, InputError, open_catalog
 from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.catalog import (
     CatalogError,
@@ -27,6 +27,7 @@ from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.catalog.tiled import client, remote
 from gm_bluesky.plans import learn_codebook
+from gm_bluesky.records import streams
 from tests.catalog.helpers import (
     assert_identical,
     codebook_run,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from gm_bluesky._util.arrays import MAX_CHANNELS
 from gm_bluesky.app.bench.tables import (
     BankTable,
     Detectors,
@@ -15,7 +16,6 @@ from gm_bluesky.app.bench.tables import (
     listed,
 )
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import MAX_CHANNELS
 
 if TYPE_CHECKING:
     from gm_bluesky.devices.drivers import Driver

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
+from gm_bluesky._util.arrays import MAX_CHANNELS
 from gm_bluesky.app.bench.lock import BenchLock
 from gm_bluesky.app.bench.tables import (
     BankTable,
@@ -22,7 +23,6 @@ from gm_bluesky.app.bench.tables import (
     names,
 )
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import MAX_CHANNELS
 
 if TYPE_CHECKING:
     from gm_bluesky.devices.drivers import Driver

@@ -78,7 +78,7 @@ def _check_plot(path: str, is_camera: bool) -> None:
 
 
 def _draw(findings: "Findings", path: str) -> None:
-    from gm_bluesky.files import replacing
+    from gm_bluesky._util.files import replacing
     from gm_bluesky.views.spots import spots_figure
 
     assert findings.picture

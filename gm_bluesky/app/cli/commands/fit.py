@@ -5,6 +5,8 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gm_bluesky._util.files import write_json
+from gm_bluesky._util.wording import percent
 from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import (
     add_catalog,
@@ -15,11 +17,9 @@ from gm_bluesky.app.cli.options import (
     read_wiring,
 )
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import write_json
-from gm_bluesky.wording import percent
 
 if TYPE_CHECKING:
-    from gm_bluesky.catalog.exchange.measurements import Measurements
+    from gm_bluesky.io.measurements import Measurements
     from gm_bluesky.optics.model import TransferModel
 
 _SHOWN_MIRRORS = 8
@@ -81,7 +81,7 @@ def _note(lines: list[str]) -> None:
 
 
 def _fit_file(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "Measurements"]:
-    from gm_bluesky.catalog.exchange.measurements import read_measurements
+    from gm_bluesky.io.measurements import read_measurements
     from gm_bluesky.search.fitting.fit import MAX_VALUES, fit_transfer_matrix
 
     options = {
@@ -110,7 +110,7 @@ def _fit_file(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "
 
 def _in_the_files_unit(turn: float | None, data: "Measurements") -> float | None:
     """For a file in mV, a turn may be given in V or in mV: the readings' span tells which."""
-    from gm_bluesky.catalog.exchange.units import unit_of
+    from gm_bluesky.io.units import unit_of
 
     unit, span = unit_of(data.volt_unit), (data.volts.max(axis=0) - data.volts.min(axis=0)).max()
     if not (turn and span and unit and unit.kind == "V" and math.isfinite(turn)):
@@ -125,7 +125,7 @@ def _in_the_files_unit(turn: float | None, data: "Measurements") -> float | None
 
 def _fit_run(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "Measurements"]:
     from gm_bluesky.catalog import record_of
-    from gm_bluesky.catalog.exchange.measurements import Measurements
+    from gm_bluesky.io.measurements import Measurements
     from gm_bluesky.search.fitting.refit import fit_record
 
     if args.volts or args.powers or args.decimal or args.sheet or args.approached:

@@ -4,10 +4,10 @@ import argparse
 import math
 from collections.abc import Sequence
 
+from gm_bluesky._util.wording import counted, percent
 from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
-from gm_bluesky.wording import counted, percent
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.catalog import codebook_history
-    from gm_bluesky.catalog.exchange.sheet import write_csv
+    from gm_bluesky.io.sheet import write_csv
 
     if args.output and not args.output.lower().endswith(".csv"):
         raise InputError(f"The history is saved as .csv, not as {args.output}.")

@@ -2,9 +2,9 @@
 
 import argparse
 
+from gm_bluesky._util.wording import counted
 from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import add_catalog, add_json, print_json
-from gm_bluesky.wording import counted
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,8 +6,8 @@ import signal
 import time
 from contextlib import ExitStack, suppress
 
+from gm_bluesky._util.wording import aligned
 from gm_bluesky.app.cli import options
-from gm_bluesky.wording import aligned
 
 _MOST_SEPARATE = 16  # a larger bench has only the instrument with all channels
 

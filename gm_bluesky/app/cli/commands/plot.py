@@ -2,9 +2,9 @@
 
 import argparse
 
+from gm_bluesky._util.files import replacing
 from gm_bluesky.app.cli import catalog_options, options
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import replacing
 
 _ENDINGS = (".png", ".pdf", ".svg")
 

@@ -3,9 +3,9 @@
 import argparse
 from typing import Any
 
+from gm_bluesky._util.files import replacing
 from gm_bluesky.app.cli import catalog_options, options
 from gm_bluesky.errors import InputError
-from gm_bluesky.files import replacing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from gm_bluesky.app.cli import options
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.actuators import ACTUATORS
+from gm_bluesky.model.actuators import ACTUATORS
 
 _HEATED_TURNS = 1.2
 

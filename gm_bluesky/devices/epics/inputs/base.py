@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs
 from gm_bluesky.devices.epics.channel_access import (
     DISABLE,
@@ -13,7 +14,6 @@ from gm_bluesky.devices.epics.channel_access import (
 )
 from gm_bluesky.devices.epics.layers import Sample
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.types import Floats
 
 
 class EpicsInputs(Inputs):

@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 
+from gm_bluesky.channels.epics_records import record_of
 from gm_bluesky.devices.deadline import Deadline
 from gm_bluesky.devices.drivers import Channels, HardwareError
 from gm_bluesky.devices.epics.channel_access import (
@@ -15,7 +16,6 @@ from gm_bluesky.devices.epics.channel_access import (
 )
 from gm_bluesky.devices.epics.inputs.base import EpicsInputs
 from gm_bluesky.devices.epics.layers import Sample
-from gm_bluesky.output_records import record_of
 
 _POLL = 0.01
 _QUIET = 0.15  # seconds; a record whose value stays within its deadband posts no monitors

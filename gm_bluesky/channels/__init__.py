@@ -1,0 +1,1 @@
+"""Any devices as one row of channels, with their limits."""

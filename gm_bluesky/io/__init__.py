@@ -1,0 +1,1 @@
+"""Reads the measurement files and spreadsheets that users bring. Needs no catalog."""

@@ -1,0 +1,145 @@
+"""The layout of a run's documents, in both directions: results to event rows, and back."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gm_bluesky._util.versions import check_version
+from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.records.streams import fold
+
+RUN_FORMAT = 2
+# In the reason of a run that ended early, and could not take its mirrors to their safe place.
+NOT_PARKED = "The mirrors could not be parked either"
+Row = dict[str, Any]
+Columns = dict[str, NDArray[Any]]
+
+# Parts of a codebook that are stored a port an event: column -> key of `Codebook.to_dict`.
+_PER_PORT = {"volts": "volts", "share": "shares", "crosstalk": "crosstalk", "measured": "measured"}
+_MATRIX = ("matrix_real", "matrix_imag")
+
+
+def result_row(ok: bool, reason: str, share: float, readings: int, details: Row) -> Row:
+    """The one event of the ``result`` stream."""
+    return {
+        "ok": int(ok),
+        "reason": reason,
+        "worst_share": float(share),
+        "readings": int(readings),
+        "details": json.dumps(details),
+    }
+
+
+def codebook_streams(codebook: Codebook, prefix: str = "") -> dict[str, list[Row]]:
+    """The events of the ``codebook`` and ``result`` streams that hold a codebook whole."""
+    details = codebook.to_dict()
+    columns = {column: details.pop(key) for column, key in _PER_PORT.items()}
+    columns["measured"] = list(map(int, columns["measured"]))
+    if model := details["model"]:
+        columns |= {key: model.pop(key) for key in _MATRIX if key in model}
+    arrays = {name: np.array(values) for name, values in columns.items() if values}
+    rows = [
+        {"port": index + 1}
+        | {name: a[index] if a.ndim > 1 else a[index].item() for name, a in arrays.items()}
+        for index in range(len(codebook.shares))
+    ]
+    worst = float(codebook.shares.min())
+    result = result_row(codebook.ok, codebook.reason, worst, codebook.readings, details)
+    result["measured"] = int(codebook.measured.sum())
+    return {f"{prefix}codebook": rows, f"{prefix}result": [result]}
+
+
+def _details(result: Any) -> Row:
+    return dict(json.loads(str(np.asarray(result["details"])[-1])))
+
+
+def _codebook(streams: Mapping[str, Any], prefix: str = "") -> Codebook | None:
+    rows, result = streams.get(f"{prefix}codebook"), streams.get(f"{prefix}result")
+    if rows is None or result is None or "details" not in result or "volts" not in rows:
+        return None
+    details = _details(result)
+    last = slice(-int(np.asarray(rows["port"])[-1]), None)  # Several plans may share a run.
+    details |= {
+        key: np.asarray(rows[name])[last] for name, key in _PER_PORT.items() if name in rows
+    }
+    if details.get("model"):
+        details["model"] |= {key: np.asarray(rows[key])[last] for key in _MATRIX if key in rows}
+    return Codebook.from_dict(details)
+
+
+def codebook_of(run: Any) -> Codebook | None:
+    """The codebook of a catalog's run, without reading its readings; None if it has none."""
+    names = set(run) & {"codebook", "result"}
+    return _codebook({name: run[name].read() for name in names})
+
+
+@dataclass(frozen=True, eq=False)
+class RunRecord:
+    """A whole run in memory: ``streams[name][key]`` is an array with one row an event."""
+
+    start: Mapping[str, Any]
+    stop: Mapping[str, Any] | None
+    streams: dict[str, Columns]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.start.get("gm"), Mapping):
+            check_version(self.start["gm"], "run", RUN_FORMAT)
+
+    @classmethod
+    def from_documents(cls, documents: Iterable[tuple[str, Mapping[str, Any]]]) -> "RunRecord":
+        """From one run's ``(name, document)`` pairs."""
+        documents = list(documents)
+        ends = {name: doc for name, doc in documents if name in ("start", "stop")}
+        streams = {
+            name: _columns([{**event["data"], "time": event["time"]} for event in events])
+            for name, events in fold(documents).items()
+        }
+        return cls(ends.get("start", {}), ends.get("stop"), streams)
+
+    @classmethod
+    def from_run(cls, run: Any) -> "RunRecord":
+        """From a catalog's run."""
+        streams = {}
+        for name in run:
+            table = run[name].read()
+            streams[name] = {str(key): np.asarray(table[key]) for key in table.variables}
+        return cls(run.metadata["start"], run.metadata.get("stop"), streams)
+
+    @cached_property
+    def readings(self) -> Columns:
+        """The primary stream without the light checks and the readings taken in the dark."""
+        primary = self.streams.get("primary", {})
+        if "gm_used" not in primary:
+            return primary
+        used = primary["gm_used"].astype(bool)
+        return {key: values[used] for key, values in primary.items()}
+
+    @cached_property
+    def codebook(self) -> Codebook | None:
+        return _codebook(self.streams)
+
+    @cached_property
+    def details(self) -> Row:
+        """What the ``result`` stream holds beyond its verdict."""
+        return _details(self.streams["result"]) if "result" in self.streams else {}
+
+    @cached_property
+    def previous(self) -> Codebook | None:
+        """The codebook that a recalibration, a check or a hold started from."""
+        return _codebook(self.streams, "previous_")
+
+
+def _columns(rows: list[Row]) -> Columns:
+    columns = {}
+    for key in rows[0]:
+        values = [row.get(key) for row in rows]
+        try:
+            columns[key] = np.array(values)
+        except ValueError:  # Rows of unequal length.
+            columns[key] = np.fromiter(values, dtype=object, count=len(values))
+    return columns
