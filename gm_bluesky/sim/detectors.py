@@ -18,10 +18,14 @@ class Photodiodes:
         self.photon = mean / settings.photons if settings.photons else 0.0  #: as a power
 
     def read(self, light: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
-        """One reading. `noise` is a standard normal number for each port."""
+        """One reading, on a linear scale. `noise` is a standard normal number for each port."""
         if self.photon:
             light = np.asarray(self.photon * rng.poisson(np.maximum(light, 0) / self.photon))
         return self.gains * light + self.dark + self._settings.detector_noise * self._mean * noise
+
+    def shown(self, signal: Floats) -> Floats:
+        """What the instrument reports for a linear signal."""
+        return signal
 
 
 class Counters(Photodiodes):
@@ -35,9 +39,9 @@ class Counters(Photodiodes):
 class LogMeters(Photodiodes):
     """Detectors that read decibels, and show the bottom of their range for anything below it."""
 
-    def read(self, light: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+    def shown(self, signal: Floats) -> Floats:
         least = self._mean * 10 ** (-self._settings.range_db / 10)
-        return 10 * np.log10(np.maximum(super().read(light, noise, rng), least))
+        return 10 * np.log10(np.maximum(signal, least))
 
 
 DETECTORS: dict[str, type[Photodiodes]] = {

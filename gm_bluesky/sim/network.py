@@ -89,10 +89,17 @@ class Network:
                 inner = self.butterfly.phases[1:]
                 inner += step / _STEADIER_INSIDE * rng.standard_normal(inner.shape)
 
-    def powers(self, phases: Floats, shutters: Floats) -> Floats:
-        """The light at each port, with each shutter at 1 (open) or 0."""
+    def powers(self, phases: Floats, shutters: Floats, modes: Complexes | None = None) -> Floats:
+        """The light at each port, with each shutter at 1 (open) or 0.
+
+        `modes` (inputs x modes) divides the common mode further, for beams that are not alike.
+        """
         fields = self._launch() * np.sqrt(self.overlap) * np.exp(1j * (phases + self.offsets))
-        return np.asarray(np.abs(self._send(fields * shutters)) ** 2 + self.floor(shutters))
+        if modes is None:
+            light = np.abs(self._send(fields * shutters)) ** 2
+        else:
+            light = np.sum(np.abs(self._send(fields * shutters * modes.T)) ** 2, axis=0)
+        return np.asarray(light + self.floor(shutters))
 
     def floor(self, shutters: Floats) -> Floats:
         """The light at each port that does not interfere."""

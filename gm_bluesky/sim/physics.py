@@ -13,9 +13,32 @@ from gm_bluesky.optics.matrices import ceilings
 from gm_bluesky.sim.actuators import SHIFTERS
 from gm_bluesky.sim.actuators.base import Shifters
 from gm_bluesky.sim.actuators.fitted import Fitted
+from gm_bluesky.sim.beams import Beams
 from gm_bluesky.sim.detectors import DETECTORS, Photodiodes
+from gm_bluesky.sim.disturbances import disturbances
 from gm_bluesky.sim.network import Network
 from gm_bluesky.sim.settings import BenchSettings
+
+
+class Optics:
+    """The shifters, the beams and the network together, and what disturbs them."""
+
+    def __init__(self, settings: BenchSettings, network: Network, shifters: Shifters) -> None:
+        self.network, self.shifters = network, shifters
+        self.beams = Beams(settings, shifters)
+        self.disturbances = disturbances(settings, network.mean_power)
+
+    def drift(self) -> Floats | float:
+        """The lasting phase that the disturbances have added to each input."""
+        return sum((each.drift for each in self.disturbances), 0.0)
+
+    def light(self, shutters: Floats, *, jitter: bool) -> Floats:
+        """The light at each port, with or without the fast part of the disturbances."""
+        phases = self.shifters.phases()
+        modes = self.beams.modes(phases) if self.beams.flaws else None
+        for each in self.disturbances:
+            phases = phases + each.drift + jitter * each.jitter
+        return self.network.powers(phases, shutters, modes)
 
 
 class SimBench:
@@ -47,10 +70,10 @@ class SimBench:
         self._started = time.monotonic()
 
         # One stream for each part, so that turning a flaw on leaves the rest as it was.
-        optics, shifters, detectors, self._drift, self._noise = np.random.default_rng(
+        network, shifters, detectors, self._drift, self._noise = np.random.default_rng(
             settings.seed
         ).spawn(5)
-        self._network = Network(settings, optics)
+        self._network = Network(settings, network)
         self._shifters = (
             Fitted(settings, shifters, response)
             if response
@@ -58,12 +81,15 @@ class SimBench:
         )
         readout = chosen("A simulated readout", settings.readout, DETECTORS)
         self._detectors = readout(settings, detectors, self._network.mean_power)
+        self._optics = optics = Optics(settings, self._network, self._shifters)
+        for each in optics.disturbances:
+            each.prepare(1)
         self.peak_power = self._shifters.power()
         self.actuator = response.actuator.name if response else settings.actuator
         self.readout = settings.readout
         self.wiring = self._network.wiring
         self.volts_per_turn, self.resistance = self._shifters.nominal, self._shifters.resistance
-        self.truth = Truth(self, self._network, self._shifters, self._detectors, self._drift)
+        self.truth = Truth(self, optics, self._detectors, self._drift)
 
     @property
     def setpoints(self) -> Floats:
@@ -113,6 +139,8 @@ class SimBench:
             self.heat += power * seconds
             self.peak_power = max(self.peak_power, power)
             self._network.drift(self._drift, self.settings.drift_per_second * abs(seconds) ** 0.5)
+            for each in self._optics.disturbances:
+                each.advance(seconds)
 
     def read(self) -> Floats:
         """Take one reading of all detectors, which lasts `settings.reading_time`."""
@@ -123,7 +151,7 @@ class SimBench:
     def light(self) -> Floats:
         """The light at each port at this instant; `detect` makes a reading of it."""
         self.wait(0)
-        return self._network.powers(self._shifters.phases(), self.shutters)
+        return self._optics.light(self.shutters, jitter=True)
 
     def detect(self, light: Floats) -> Floats:
         """Count one reading of `light`: add the laser's and detectors' flaws, and drift."""
@@ -135,7 +163,13 @@ class SimBench:
         light = light * laser
         if photon := self._detectors.photon:
             self.photons += float(light.sum() / photon)
+        for each in self._optics.disturbances:
+            light = each.light(light)
         signal = self._detectors.read(light, noise[1:], self._noise)
+        for each in self._optics.disturbances:
+            signal = each.signal(signal)
+            each.prepare(self.readings + 1)
+        signal = self._detectors.shown(signal)
         self._network.drift(self._drift, settings.drift)
         return np.minimum(signal, settings.saturation) if settings.saturation else signal
 
@@ -146,12 +180,13 @@ class Truth:
     def __init__(
         self,
         bench: SimBench,
-        network: Network,
-        shifters: Shifters,
+        optics: Optics,
         detectors: Photodiodes,
         rng: np.random.Generator,
     ) -> None:
-        self._bench, self._network, self._shifters, self._rng = bench, network, shifters, rng
+        network, shifters = optics.network, optics.shifters
+        self._bench, self._optics, self._rng = bench, optics, rng
+        self._network, self._shifters = network, shifters
         self.volts_per_turn = shifters.volts_per_turn  #: negative: reversed; inf: dead
         self.crosstalk = shifters.crosstalk  #: lines x shifters, or None
         self.positions = shifters.positions  #: where each shifter lies in the row, from 0
@@ -165,8 +200,11 @@ class Truth:
         return self._shifters.phases()
 
     def matrix(self) -> Complexes:
-        """The light at the ports is `abs(matrix @ exp(1j * phases))**2 + floor`."""
-        return self._network.matrix()
+        """The light at the ports is `abs(matrix @ exp(1j * phases))**2 + floor`.
+
+        That leaves out jitter, and the flaws of beams that are not alike.
+        """
+        return np.asarray(self._network.matrix() * np.exp(1j * self._optics.drift()))
 
     def floor(self) -> Floats:
         """The light at each port that does not interfere."""
@@ -174,16 +212,24 @@ class Truth:
 
     def visibilities(self) -> Floats:
         """The fringe visibility of each pair of inputs, were their powers equal."""
-        return np.sqrt(np.outer(self._network.overlap, self._network.overlap))
+        modes = self._optics.beams.modes(self.phases())
+        modes *= np.sqrt(self._network.overlap / np.sum(np.abs(modes) ** 2, axis=1))[:, None]
+        return np.asarray(np.abs(modes @ modes.conj().T))
 
-    def shares(self) -> Floats:
-        """Each port's share of the light now, without noise. Takes no reading."""
-        light = self._bench.light()
+    def shares(self, *, jitter: bool = False) -> Floats:
+        """Each port's share of the laser's light now, without noise. Takes no reading.
+
+        Vibration and fast air currents, which no fixed codeword can follow, count only with
+        `jitter`.
+        """
+        self._bench.wait(0)
+        light = self._optics.light(self._bench.shutters, jitter=jitter)
         return light / total if (total := light.sum()) else light
 
     def ceilings(self) -> Floats:
-        """The best share that any input phases can give each port."""
-        return ceilings(self.matrix(), self.floor())
+        """The best share that any input phases can give each port, without jitter."""
+        beams = self._optics.beams
+        return (beams.ceilings if beams.flaws else ceilings)(self.matrix(), self.floor())
 
     def bump(self, phases: ArrayLike) -> None:
         """Knock the table: add these radians to the inputs."""
@@ -194,6 +240,8 @@ class Truth:
         settings = self._bench.settings
         step = np.hypot(settings.drift, settings.drift_per_second * settings.reading_time**0.5)
         self._network.drift(self._rng, step * readings**0.5)
+        for each in self._optics.disturbances:
+            each.advance(readings * settings.reading_time)
 
     def redraw(self) -> None:
         """Give every phase between the stages a new random value. The wiring stays."""

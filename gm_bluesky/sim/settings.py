@@ -107,6 +107,27 @@ class BenchSettings(BaseModel):
     range_db: float = Field(default=60.0, gt=0, le=300)
     dead_detectors: tuple[Number, ...] = ()
 
+    # Beams that are not alike
+    path_spread: float = Field(default=0.0, ge=0, le=3)
+    polarisation: float = Field(default=0.0, ge=0, le=90)
+    tilt: float = Field(default=0.0, ge=0, le=2)
+    etalon: float = Field(default=0.0, ge=0, le=0.5)
+
+    # Disturbances
+    air: NonNegative = 0.0
+    vibration: NonNegative = 0.0
+    mode_hops: tuple[tuple[Number, NonNegative], ...] = ()
+    laser_wander: Fraction = 0.0
+    room_light: NonNegative = 0.0
+    room_light_from: Number = 1
+    compression: Positive | None = None
+    hum: NonNegative = 0.0
+    adc_bits: int | None = Field(default=None, ge=2, le=32)
+    spikes: tuple[Number, ...] = ()
+    spike_rate: Fraction = 0.0
+    zero_rate: Fraction = 0.0
+    repeat_rate: Fraction = 0.0
+
     # Time
     reading_time: Positive = 0.1
     slew_rate: Positive | None = None
@@ -190,6 +211,20 @@ PRESETS: dict[str, dict[str, Any]] = {
         "drift": 0.0005,
     },
 }
+PRESETS["rough"] = PRESETS["clocked"] | {
+    "drift_per_second": 0.002,
+    "creep": 0.01,
+    "tilt": 0.1,
+    "etalon": 0.02,
+    "air": 0.03,
+    "laser_wander": 0.02,
+    "room_light": 0.02,
+    "compression": 3.0,
+    "hum": 0.005,
+    "adc_bits": 12,
+    "spike_rate": 0.005,
+    "zero_rate": 0.005,
+}
 
 
 def _preset(name: str, **changes: Any) -> BenchSettings:
@@ -219,6 +254,11 @@ def ideal(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
 def clocked(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
     """Standard, but moves take time, piezos creep, and drift goes by the second."""
     return _preset("clocked", ports=ports, seed=seed, **changes)
+
+
+def rough(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
+    """Clocked with slower drift, and a mild amount of every flaw of an ordinary laboratory."""
+    return _preset("rough", ports=ports, seed=seed, **changes)
 
 
 def chip(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
