@@ -9,8 +9,9 @@ that end a plan come once in each kind of plan.
 Nobody helps the queue. The servers are started again, as a facility would, and a run that Tiled
 refuses since it was killed is mended as the manual says, and counted.
 
-The bench writes every move and every reading in a ledger of its own, with which `soak_audit`
-compares the server's runs. The exit status is 1 if anything is lost, doubled or left out of place.
+The bench writes every move and every reading in a ledger of its own, with which
+`harness.soak_audit` compares the server's runs. The exit status is 1 if anything is lost, doubled
+or left out of place.
 """
 
 import argparse
@@ -32,14 +33,14 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
-from benchmarks.soak_audit import judge_items, judge_runs
 from gm_bluesky.app.queue import processes, service
 from gm_bluesky.app.queue.folder import QueueFolder
 from gm_bluesky.catalog import open_catalog, record_of
 from gm_bluesky.catalog.journal.file import read_start
-from tests.system.queue.harness import find_process
-from tests.system.queue.lab import write_bench
-from tests.system.tiled.servers import Postgres, TiledServer
+from harness.lab import write_bench
+from harness.queue import find_process
+from harness.servers import Postgres, TiledServer
+from harness.soak_audit import judge_items, judge_runs
 
 PLANS = {
     "learn_codebook": "",

@@ -17,8 +17,8 @@ import yaml
 
 from gm_bluesky import open_catalog
 from gm_bluesky.catalog import rebuild_catalog, record_of
+from harness.servers import CONFIG
 from tests.catalog.helpers import command, python
-from tests.system.tiled.servers import CONFIG
 
 FILES = Path(__file__).parent / "tiled-1"
 ROOM, TICKS = [1, 2, 2, 2, 3], list(range(16))  # as they were emitted

@@ -7,9 +7,9 @@ import pytest
 from scipy.linalg import hadamard
 from scipy.stats import unitary_group
 
-from benchmarks import targets
 from gm_bluesky.search import build
 from gm_bluesky.sim import SimBench, harsh, ideal, standard
+from harness import targets
 from harness.drive import drive, learn, score, settings
 from tests.benches import OtherBench
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.hold import calibrated, hold
 from gm_bluesky.optics.matrices import coupler_matrix
 from gm_bluesky.sim import SimBench, chip, clocked, standard, starved
 from harness.drive import learn
+from harness.hold import calibrated, hold
 from tests.benches import OtherBench
 
 pytestmark = pytest.mark.slow

@@ -8,30 +8,12 @@ import psutil
 from gm_bluesky.app.queue import processes, service
 from gm_bluesky.app.queue.folder import QueueFolder
 from gm_bluesky.catalog.journal.folder import CatalogFolder
+from harness.lab import ledger
+from harness.queue import find_process
 from tests.app.cli.command import call, journals, wait_for
-from tests.system.queue.lab import ledger
 
 LONG_COUNT = ("count", "num=100000", "delay=0.05")
 LONG_SWEEP = ("phase_sweep", "mirrors=mirrors.m1", "start=0", "stop=60", "num=20000")
-
-
-def find_process(folder: QueueFolder, role: str) -> psutil.Process:
-    family = service.survivors(folder)
-    worker = next(p for p in family if p.pid == folder.read_worker_note().pid)
-    watchdog = next(p for p in family if p.pid == worker.ppid())
-    found = {
-        "worker": [worker],
-        "watchdog": [watchdog],
-        "manager": (
-            p
-            for p in family
-            if p.ppid() == watchdog.pid and p != worker and p.cmdline() == watchdog.cmdline()
-        ),
-        "valkey": filter(processes.is_store, family),
-        "supervisor": filter(processes.is_supervisor, family),
-        "feeder": (p for p in family if "gm_bluesky.catalog" in p.cmdline()),
-    }
-    return next(iter(found[role]))
 
 
 class Queue:

@@ -5,9 +5,9 @@ import pytest
 from gm_bluesky.app.queue.processes import end, is_alive
 from gm_bluesky.catalog.journal.file import INTERRUPTED
 from gm_bluesky.records.run import NOT_PARKED
+from harness.lab import write_bench
 from tests.app.cli.command import journals, record, wait_for
 from tests.system.queue.harness import LONG_SWEEP, Queue
-from tests.system.queue.lab import write_bench
 
 
 @pytest.fixture(scope="module")

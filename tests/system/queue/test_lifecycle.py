@@ -19,6 +19,7 @@ from gm_bluesky.app.queue.client import Client
 from gm_bluesky.app.queue.files import read_queue_file
 from gm_bluesky.app.queue.folder import QueueFolder, State
 from gm_bluesky.app.queue.valkey import Valkey
+from harness.lab import write_bench
 from tests.app.cli.command import (
     REPO,
     hardware_bench,
@@ -29,7 +30,6 @@ from tests.app.cli.command import (
     wait_for,
 )
 from tests.system.queue.harness import LONG_COUNT, LONG_SWEEP, Queue
-from tests.system.queue.lab import write_bench
 
 RELEASED = REPO / "tests" / "released" / "queue-1"
 

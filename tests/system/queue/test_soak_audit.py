@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from benchmarks.soak_audit import judge_items, judge_runs
+from harness.soak_audit import judge_items, judge_runs
 
 
 def flagged(rows):

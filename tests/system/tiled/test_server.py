@@ -1,6 +1,7 @@
 """A facility's Tiled server on PostgreSQL."""
 
 import logging
+import os
 import socket
 
 import bluesky.plans as bp
@@ -28,6 +29,7 @@ from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.catalog.tiled import client, remote
 from gm_bluesky.plans import learn_codebook
 from gm_bluesky.records import streams
+from harness.servers import Postgres, TiledServer, gate, postgres_programs
 from tests.catalog.helpers import (
     assert_identical,
     codebook_run,
@@ -37,11 +39,12 @@ from tests.catalog.helpers import (
     wait_for,
 )
 from tests.catalog.sample_runs import FILTERS, record_runs
-from tests.system.tiled.servers import Postgres, TiledServer, gate
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
+    if postgres_programs() is None and not os.environ.get("CI"):
+        pytest.skip("PostgreSQL is not installed.")
     with Postgres() as database, pytest.MonkeyPatch.context() as patch:
         server = TiledServer(database, tmp_path_factory.mktemp("server"))
         patch.setenv("TILED_API_KEY", server.key)

@@ -11,14 +11,12 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from pathlib import Path
 
 import psutil
-import pytest
 
-from tests.catalog.helpers import wait_for
-
-CONFIG = Path(__file__).parents[3] / "deploy" / "tiled-server.yml"
+CONFIG = Path(__file__).parents[1] / "deploy" / "tiled-server.yml"
 
 
 def free_port():
@@ -27,20 +25,20 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def _postgres_programs():
+def postgres_programs():
+    """The folder of PostgreSQL's programs, or None if it is not installed."""
     places = [shutil.which("initdb"), *sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))]
-    if found := [Path(place).resolve().parent for place in places if place]:
-        return found[-1]
-    if os.environ.get("CI"):
-        pytest.fail("PostgreSQL is not installed.")
-    pytest.skip("PostgreSQL is not installed.")
+    found = [Path(place).resolve().parent for place in places if place]
+    return found[-1] if found else None
 
 
 class Postgres:
     """An empty database at `uri`, within a `with` block."""
 
     def __enter__(self):
-        self._programs, self._port = _postgres_programs(), free_port()
+        self._programs, self._port = postgres_programs(), free_port()
+        if self._programs is None:
+            raise FileNotFoundError("PostgreSQL is not installed.")
         self._user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
         self.uri = f"postgresql://tiled@127.0.0.1:{self._port}/postgres"
         with contextlib.ExitStack() as cleanup:
@@ -97,7 +95,10 @@ class TiledServer:
                 stdout=log,
                 stderr=log,
             )
-        wait_for(self._listens)
+        deadline = time.monotonic() + 200
+        while not self._listens():
+            assert time.monotonic() < deadline, "Tiled did not start"
+            time.sleep(0.1)
 
     def _listens(self):
         assert self._process.poll() is None, self.log.read_text()

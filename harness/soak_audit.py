@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from tests.system.queue.lab import VOLTS_PER_TURN, ledger
+from harness.lab import VOLTS_PER_TURN, ledger
 
 
 def judge_items(items: list[dict[str, Any]], plans: int, runs: set[str]) -> dict[str, int]:
