@@ -114,7 +114,8 @@ def add(folder: QueueFolder, args: Args) -> None:
 
 def list_items(folder: QueueFolder, args: Args) -> None:
     contents, runs = service.contents(folder), folder.runs_by_item()
-    outcomes = [Outcome.of(item, runs) for item in contents.history]
+    notes = folder.notes_by_run()
+    outcomes = [Outcome.of(item, runs, notes=notes) for item in contents.history]
     outcomes += [Outcome.of(contents.running, runs, "running")] if contents.running else []
     outcomes += [Outcome.of(item, runs, "waiting") for item in contents.waiting]
     if args.json:
@@ -314,7 +315,8 @@ def _line(outcome: Outcome) -> str:
     words += [f"{key}={_typed(value)}" for key, value in shown.items()]
     words += [f"(attempt {outcome.attempt})"] if outcome.attempt > 1 else []
     line = f"{outcome.status:<11}  {when:<15} {took:>7}  {_runs(outcome.uids):<12}  "
-    reasons = (f"\n{'':13}{printable(part)}" for part in outcome.message.splitlines())
+    said = outcome.message.splitlines() + outcome.note.splitlines()
+    reasons = (f"\n{'':13}{printable(part)}" for part in said)
     return line + printable(" ".join(words)) + "".join(reasons)
 
 

@@ -72,12 +72,12 @@ class Batch:
                 yield Outcome.of(item, {}, "not run")
 
     def _news(self, contents: Contents) -> Iterator[Outcome]:
-        runs = self._folder.runs_by_item()
+        runs, notes = self._folder.runs_by_item(), self._folder.notes_by_run()
         for item in contents.history:
             if item["item_uid"] not in self._reported and self._owns(item):
                 self._reported.add(item["item_uid"])
                 self._last[item["meta"]["gm_queue"]["number"]] = item
-                yield Outcome.of(item, runs)
+                yield Outcome.of(item, runs, notes=notes)
 
     def _owns(self, item: Stored) -> bool:
         return batch_of(item) == self._id

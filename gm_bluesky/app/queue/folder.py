@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -95,6 +96,7 @@ class QueueFolder:
         self.log = self.path / "queue.log"
         self.store = self.path / "valkey"
         self.runs = self.path / "runs.txt"
+        self.notes = self.path / "notes.txt"
         self.pause_request = self.path / "pause"
         self.stop_request = self.path / "stop"
         self.worker_note = self.path / "worker.json"
@@ -196,13 +198,27 @@ class QueueFolder:
 
     def runs_by_item(self) -> dict[str, list[str]]:
         """Return the runs that each item opened. The manager forgets them in a crash."""
-        runs: dict[str, list[str]] = {}
-        if self.runs.exists():
-            text = self.runs.read_text(encoding="utf-8", errors="replace")
-            for line in text.replace("\0", "\n").splitlines():  # a power cut leaves zeros
-                item, _, run = line.partition(" ")
-                runs.setdefault(item, []).append(run)
-        return runs
+        return _by_first_word(self.runs)
+
+    def notes_by_run(self) -> dict[str, list[str]]:
+        """Return the notes on the runs' results. The manager keeps only the text of an error."""
+        return _by_first_word(self.notes)
+
+
+def _by_first_word(path: Path) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    if path.exists():
+        text = path.read_text(encoding="utf-8", errors="replace")
+        for line in text.replace("\0", "\n").splitlines():  # a power cut leaves zeros
+            key, _, rest = line.partition(" ")
+            found.setdefault(key, []).append(rest)
+    return found
+
+
+def append_line(path: Path, key: str, text: str) -> None:
+    """Add to a file that is read `_by_first_word`. A failure is no reason to fail a plan."""
+    with suppress(OSError), open(path, "a", encoding="utf-8", opener=open_private) as file:
+        file.write(f"{key} {' '.join(text.split())}\n")
 
 
 def damaged_name(path: Path) -> Path:

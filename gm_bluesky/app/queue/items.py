@@ -157,10 +157,15 @@ class Outcome:
     message: str
     started: float | None
     seconds: float | None
+    note: str = ""  # on the result of its last run that has one
 
     @classmethod
     def of(
-        cls, stored: Stored, runs: Mapping[str, Sequence[str]], status: str | None = None
+        cls,
+        stored: Stored,
+        runs: Mapping[str, Sequence[str]],
+        status: str | None = None,
+        notes: Mapping[str, Sequence[str]] | None = None,
     ) -> "Outcome":
         """Describe an item of the history, or with `status` one that has not finished."""
         ticket = Ticket.of(stored)
@@ -170,6 +175,8 @@ class Outcome:
         seconds = result["time_stop"] - result["time_start"] if result else None
         if status == "unknown":
             status, message, seconds = "interrupted", "The queue crashed during this item.", None
+        uids = result.get("run_uids") or runs.get(stored.get("item_uid", ""), [])
+        noted = [note for uid in uids for note in (notes or {}).get(uid, ())]
         return cls(
             plan=stored["name"],
             args=stored.get("args", []),
@@ -177,8 +184,9 @@ class Outcome:
             status=status,
             number=ticket.number if ticket else None,
             attempt=ticket.attempt if ticket else 1,
-            uids=result.get("run_uids") or runs.get(stored.get("item_uid", ""), []),
+            uids=uids,
             message=message,
             started=(result or stored.get("properties", {})).get("time_start"),
             seconds=seconds,
+            note="".join(noted[-1:]),
         )

@@ -1,6 +1,7 @@
 """What the worker of a `gm-bluesky queue` loads: the profile's session, and notes on itself."""
 
 import gc
+import json
 import os
 import signal
 from contextlib import suppress
@@ -9,7 +10,7 @@ from typing import Any, NoReturn
 from gm_bluesky._util.files import replace_text
 from gm_bluesky.app.defaults import PATIENCE
 from gm_bluesky.app.queue import service
-from gm_bluesky.app.queue.folder import QueueFolder, WorkerNote, open_private
+from gm_bluesky.app.queue.folder import QueueFolder, WorkerNote, append_line
 from gm_bluesky.app.queue.processes import wait_until
 from gm_bluesky.app.queue.pulse import Pulse
 from gm_bluesky.errors import GreenMachineError
@@ -25,11 +26,17 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
 
     def note_run(_: str, start: dict[str, Any]) -> None:
         if item := start.get("queue_server", {}).get("queue_item_uid"):
-            with (
-                suppress(OSError),  # no reason to fail the plan
-                open(folder.runs, "a", encoding="utf-8", opener=open_private) as file,
-            ):
-                file.write(f"{item} {start['uid']}\n")
+            append_line(folder.runs, item, start["uid"])
+
+    results: dict[str, str] = {}  # each open run's uid, by the descriptor of its result
+
+    def note_result(name: str, doc: dict[str, Any]) -> None:
+        if name == "descriptor" and doc["name"] == "result":
+            results[doc["uid"]] = doc["run_start"]
+        elif name == "event" and (run := results.pop(doc["descriptor"], None)):
+            with suppress(KeyError, TypeError, ValueError):  # Not every result has a note.
+                if text := json.loads(doc["data"]["details"])["note"]:
+                    append_line(folder.notes, run, str(text))
 
     def note_wait(why: str) -> None:
         with suppress(OSError):  # the full disk may be this folder's too
@@ -52,6 +59,7 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
         note(error=str(error) if known else f"The worker failed with {error!r}. See {folder.log}.")
         raise
     session.RE.subscribe(note_run, "start")
+    session.RE.subscribe(note_result)
     session.RE.subscribe(parking)
     disk = CatalogFolder.at(catalog).folder
     session.RE.preprocessors.append(Readiness(session.bench, disk, parking, note_wait, PATIENCE))

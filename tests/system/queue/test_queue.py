@@ -82,6 +82,15 @@ def test_every_public_plan_runs_and_waits_through_the_dark(queue):
     assert learned.readings["gm_powers"].sum(axis=1).min() > 3
 
 
+def test_the_note_of_a_good_result_is_shown(queue):
+    result = queue.run(
+        '[[item]]\nplan = "learn_codebook"\nkwargs = { wiring = { inputs = [1] } }\n'
+    )
+    assert result.status == 0 and "The wiring did not fit" in result.out
+    [item] = queue.items()
+    assert item["note"] == record(queue.catalog, item["uids"][0]).codebook.note
+
+
 def test_a_hold_has_the_command_s_period(queue):
     hold = '[[item]]\nplan = "hold_codeword"\nkwargs = {{ codebook = "latest", port = 1, {} }}\n'
     given = ("duration = 0.2", "num = 3", "duration = 0.1, period = 0")
