@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.search import build
 from gm_bluesky.search.approach import Approach
+from gm_bluesky.search.options import HoldOptions, LearnOptions
 from gm_bluesky.search.protocol import Answer, Routine, Search, Step
 from gm_bluesky.search.route import Route
 from gm_bluesky.sim import SimBench
@@ -45,11 +47,13 @@ def drive(bench: SimBench, routine: Routine[T]) -> T:
     return search.result
 
 
-def settings(bench: SimBench, seed: int, **more: Any) -> dict[str, Any]:
+def settings(bench: SimBench, seed: int, **more: Any) -> build.Setup[Any]:
+    """A calibration's setup or, with ``port``, a hold's. ``more`` may also describe the bench."""
     limits = np.outer(bench.limits, np.ones(bench.mirrors))
-    effort = {"starts": 12, "iterations": 100, "agree": 3}
     kinds = {"actuator": bench.actuator, "readout": bench.readout}
-    return {"limits": limits, "ports": bench.ports, "seed": seed, **effort, **kinds, **more}
+    given = {"limits": limits, "ports": bench.ports, "seed": seed, **kinds, **more}
+    options = HoldOptions if "port" in more else LearnOptions
+    return build.Setup(BenchDescription.from_dict(given), options.from_dict(given))
 
 
 def learn(

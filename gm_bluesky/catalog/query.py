@@ -175,10 +175,14 @@ def run_row(metadata: Mapping[str, Any]) -> RunRow:
 
 
 def _setting(start: Any, summary: Any, name: str, first: str) -> str | None:
-    """From a run's result, or else its arguments. Runs of format 1 knew only the `first`."""
+    """From a run's bench, its result or its arguments. Runs of format 1 knew only the `first`."""
     if "gm" not in start:
         return None
-    found = [summary.get(name), *_lookup(start, f"plan_args.{name}")]
+    found = [
+        *_lookup(start, f"gm.bench.{name}"),
+        summary.get(name),
+        *_lookup(start, f"plan_args.{name}"),
+    ]
     found += [first] * (_lookup(start, "gm.format") == [1])
     return next((value for value in found if isinstance(value, str)), None)
 

@@ -10,11 +10,13 @@ from ophyd import Component
 from ophyd.utils import LimitError
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.choices import chosen
 from gm_bluesky.devices.bank import Bank, Fields, Member
 from gm_bluesky.devices.drivers import Channels, HardwareError, Outputs
 from gm_bluesky.devices.jobs import Job
 from gm_bluesky.devices.settings import Setting, as_floats
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR
 from gm_bluesky.model.heat import PowerCap
 
 _NO_OFFSET = SimpleNamespace(get=lambda: 0.0)  # %wa has a column for a motor's offset
@@ -160,6 +162,7 @@ class MirrorBank(ActuatorBank):
     units : "V", or "A" for heaters that are driven by current.
     power_cap : the most that heaters may take together. No move exceeds it, even in passing:
         where it could, the heaters that cool down go first.
+    actuator : "piezo", "heater" or "linear". The plans then drive them as that.
     """
 
     member_class = Mirror
@@ -180,14 +183,16 @@ class MirrorBank(ActuatorBank):
         step_time: float = 0.01,
         units: str = "V",
         power_cap: PowerCap | None = None,
+        actuator: str = DEFAULT_ACTUATOR,
     ) -> None:
+        chosen("actuator", actuator, ACTUATORS)
         super().__init__(driver, name=name, settle_time=settle_time)
         self._low, self._high = (as_floats("Each limit", end, (self.size,)) for end in limits)
         if (self._low >= self._high).any():
             raise InputError(f"The limits of {name} are empty: give (low, high), not {limits}.")
         self.max_step.put(max_step)
         self.step_time.put(step_time)
-        self.units = units
+        self.units, self.actuator = units, actuator
         self._cap, self._in_turn = power_cap, power_cap is not None
         if power_cap and np.shape(power_cap.weights) != (self.size,):
             raise InputError(f"The power cap of {name} needs one weight for each of {self.size}.")

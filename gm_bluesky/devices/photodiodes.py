@@ -14,7 +14,7 @@ from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs
 from gm_bluesky.devices.jobs import Job
 from gm_bluesky.devices.settings import MemberSetting, Setting
 from gm_bluesky.errors import InputError
-from gm_bluesky.model.readouts import READOUTS
+from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS
 
 _DARKEST = 1e-20  # of linear power: -200 dB stands for none, or less than the dark level
 
@@ -71,7 +71,7 @@ class PhotodiodeBank(Bank):
         dark: ArrayLike = 0.0,
         saturation: ArrayLike = 0.0,
         averages: int = 1,
-        readout: str = "power",
+        readout: str = DEFAULT_READOUT,
     ) -> None:
         if readout not in READOUTS:
             raise InputError(f"readout is {readout!r}; give one of {', '.join(READOUTS)}.")

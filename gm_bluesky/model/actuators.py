@@ -10,6 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from gm_bluesky._util.choices import Unstated
+
 if TYPE_CHECKING:
     from gm_bluesky._util.arrays import Floats
 
@@ -22,6 +24,23 @@ class Actuator:
     volts: Callable[[Floats], Floats] = lambda effort: effort
     memory: bool = False  #: whether its phase depends on where it has been
     heats: bool = False  #: whether effort is a cost, and spills over to its neighbours
+    noun: str = "mirror"  #: what figures and reports call one
+    flaw: str = "any curve"  #: what most keeps its phase from following its effort
+
+    @property
+    def least_drive(self) -> float:
+        """The lowest drive that is of use: below zero, a heater only warms up again."""
+        return 0.0 if self.heats else float("-inf")
+
+    @property
+    def usual_approach(self) -> str:
+        """How a codeword is reached if its codebook does not say."""
+        return "full" if self.memory else "direct"
+
+    def rest(self, limits: Floats) -> Floats:
+        """Where to leave it while others move: cold, or else at mid-range."""
+        drive: Floats = limits[0] if self.heats else limits.mean(axis=0)
+        return drive
 
     def turn_effort(self, volts_per_turn: Floats) -> Floats:
         """The effort of one turn, with the sign of ``volts_per_turn``."""
@@ -39,14 +58,17 @@ class Actuator:
 ACTUATORS = {
     actuator.name: actuator
     for actuator in (
-        Actuator("piezo", "phase follows volts, with hysteresis", memory=True),
+        Actuator("piezo", "phase follows volts, with hysteresis", memory=True, flaw="hysteresis"),
         Actuator(
             "heater",
             "phase follows power, with crosstalk",
             lambda volts: volts * volts,
             lambda effort: (effort * (effort > 0)) ** 0.5,
             heats=True,
+            noun="heater",
+            flaw="crosstalk",
         ),
         Actuator("linear", "no memory, as a closed-loop stage"),
     )
 }
+DEFAULT_ACTUATOR = Unstated("piezo")

@@ -8,9 +8,9 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.choices import chosen
-from gm_bluesky.model.actuators import ACTUATORS, Actuator
+from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR, Actuator
 from gm_bluesky.model.heat import PowerCap
-from gm_bluesky.model.readouts import READOUTS, Readout
+from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS, Readout
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +22,9 @@ class BenchDescription:
     #: The number of detectors.
     ports: int
     #: The kind of phase shifter.
-    actuator: Actuator = ACTUATORS["piezo"]
+    actuator: Actuator = ACTUATORS[DEFAULT_ACTUATOR]
     #: What the detectors' numbers mean.
-    readout: Readout = READOUTS["power"]
+    readout: Readout = READOUTS[DEFAULT_READOUT]
     #: The most electrical power that all heaters may take together; None for no limit.
     power_cap: PowerCap | None = None
 
@@ -41,13 +41,12 @@ class BenchDescription:
 
     def to_dict(self) -> dict[str, Any]:
         """A JSON-safe copy."""
-        cap = self.power_cap
         return {
             "limits": self.limits.tolist(),
             "ports": int(self.ports),
             "actuator": self.actuator.name,
             "readout": self.readout.name,
-            "power_cap": cap and {"weights": cap.weights.tolist(), "watts": float(cap.watts)},
+            "power_cap": self.power_cap and self.power_cap.to_dict(),
         }
 
     @classmethod
@@ -58,5 +57,5 @@ class BenchDescription:
             int(data["ports"]),
             chosen("actuator", data.get("actuator", cls.actuator.name), ACTUATORS),
             chosen("readout", data.get("readout", cls.readout.name), READOUTS),
-            PowerCap(np.array(cap["weights"], dtype=float), cap["watts"]) if cap else None,
+            PowerCap.from_dict(cap) if cap else None,
         )

@@ -1,6 +1,8 @@
 """The electrical power of a chip's heaters, and a cap on its total."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,13 @@ class PowerCap:
 
     weights: Floats
     watts: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"weights": self.weights.tolist(), "watts": float(self.watts)}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "PowerCap":
+        return cls(np.array(data["weights"], dtype=float), float(data["watts"]))
 
     def power(self, drive: Floats) -> Floats:
         """The total of one row of drives, or of each row."""

@@ -2,23 +2,30 @@
 
 import html
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from gm_bluesky._util.arrays import TURN, Bools, Floats, wrap
-from gm_bluesky._util.choices import chosen
+from gm_bluesky._util.choices import Unstated, chosen, is_stated
 from gm_bluesky._util.versions import check_version
 from gm_bluesky._util.wording import aligned, percent, verdict
 from gm_bluesky.errors import InputError
-from gm_bluesky.model.actuators import ACTUATORS
-from gm_bluesky.model.readouts import READOUTS
+from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR
+from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.heat import PowerCap
+from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS
 from gm_bluesky.optics.model import TransferModel
 
-CODEBOOK_FORMAT = 2
-_ARRAYS = ("volts", "shares", "crosstalk", "limits", "volts_per_turn", "window", "share_errors")
-_PLAIN = ("ok", "reason", "method", "uid", "actuator", "readout", "approach", "wiring", "note")
+CODEBOOK_FORMAT = 3
+ONE_DETECTOR = "A share needs two or more detectors, so this is the power, in the detector's units."
+_PER_PORT = ("shares", "share_errors", "calibrated_shares")
+_ARRAYS = ("volts", *_PER_PORT, "crosstalk", "limits", "volts_per_turn", "window")
+_CHOICES = ("actuator", "readout", "approach")
+_POWERS = ("power", "calibrated_power")
+_PLAIN = ("ok", "reason", "method", "uid", "wiring", "note")
+_DEFAULT_APPROACH = Unstated("full")
 _SHOWN_MIRRORS = 8
 _SHOWN_PORTS = 16
 
@@ -38,13 +45,17 @@ class Codebook:
     approach : how a codeword is reached. "full" is by the high and then the low limit, "window"
         is by those and then twice round the window, and "direct" is straight.
     limits, window : 2 x mirrors, the low and the high volts of each.
-    actuator, readout : the kinds of phase shifter and of detector.
+    actuator, readout : the kinds of phase shifter and of detector. Where these and the approach
+        are left out, the bench that the codebook is used on decides them.
+    power_cap : the most electrical power that the heaters were allowed together, if any.
     wiring : the butterfly's line of each mirror and port, given or found; None for other devices.
     note : what else is worth knowing of how it was learned.
     volts_per_turn : per mirror, as measured; negative for a mirror known to be reversed.
     model : the fitted `TransferModel`, if the method made one.
     method, readings, uid : how it was learned, at what cost, and in which run.
     power : the total light during verification, in the detectors' units, but never in dB.
+    calibrated_shares, calibrated_power : after a check, what the calibration had measured. Later
+        checks and holds compare with these.
     """
 
     volts: Floats
@@ -60,14 +71,17 @@ class Codebook:
     readings: int = 0
     power: float | None = None
     uid: str | None = None
-    actuator: str = "piezo"
-    readout: str = "power"
-    approach: str = "full"
+    actuator: str = DEFAULT_ACTUATOR
+    readout: str = DEFAULT_READOUT
+    approach: str = _DEFAULT_APPROACH
     window: Floats | None = None
     wiring: dict[str, list[int]] | None = None
     measured: Bools = field(default_factory=lambda: np.array(True))
     share_errors: Floats | None = None
     note: str = ""
+    power_cap: PowerCap | None = None
+    calibrated_shares: Floats | None = None
+    calibrated_power: float | None = None
 
     def __post_init__(self) -> None:
         volts = _finite("volts", self.volts)
@@ -75,7 +89,7 @@ class Codebook:
             raise InputError(f"A codebook's volts must be ports x mirrors, not {volts.shape}.")
         ports, mirrors = volts.shape
         pair = (2, mirrors)
-        shapes = (volts.shape, (ports,), (ports, ports), pair, (mirrors,), pair, (ports,))
+        shapes = (volts.shape, *[(ports,)] * len(_PER_PORT), (ports, ports), pair, (mirrors,), pair)
         for name, shape in zip(_ARRAYS, shapes, strict=True):
             if getattr(self, name) is None and name != "shares":
                 continue
@@ -93,11 +107,25 @@ class Codebook:
         if measured.shape not in ((), (ports,)):
             raise InputError(f"A codebook's measured must be True or False for {ports} ports.")
         object.__setattr__(self, "measured", np.broadcast_to(measured, ports).copy())
-        chosen("A codebook's actuator", self.actuator, ACTUATORS)
+        if self.model is not None and not is_stated(self.actuator):
+            object.__setattr__(self, "actuator", self.model.actuator)
+        actuator = chosen("A codebook's actuator", self.actuator, ACTUATORS)
+        if is_stated(self.actuator) and not is_stated(self.approach):
+            object.__setattr__(self, "approach", actuator.usual_approach)
         chosen("A codebook's readout", self.readout, READOUTS)
         chosen("A codebook's approach", self.approach, dict.fromkeys(("full", "window", "direct")))
         if (self.approach == "window") != (self.window is not None):
             raise InputError("A codebook has a window if its approach is 'window', and only then.")
+
+    @property
+    def bench(self) -> BenchDescription:
+        """The bench that it was learned on. Limits that it does not know are infinite."""
+        ports, mirrors = self.volts.shape
+        limits = (
+            np.outer([-np.inf, np.inf], np.ones(mirrors)) if self.limits is None else self.limits
+        )
+        kinds = ACTUATORS[self.actuator], READOUTS[self.readout]
+        return BenchDescription(limits, ports, *kinds, self.power_cap)
 
     @property
     def phases(self) -> Floats | None:
@@ -115,13 +143,17 @@ class Codebook:
 
     def to_dict(self) -> dict[str, Any]:
         """A JSON-safe, versioned copy."""
-        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        choices, powers, arrays = (
+            {name: getattr(self, name) for name in names} for names in (_CHOICES, _POWERS, _ARRAYS)
+        )
         return {
             "format": CODEBOOK_FORMAT,
             **{name: getattr(self, name) for name in _PLAIN},
+            **{name: choice if is_stated(choice) else None for name, choice in choices.items()},
             "measured": self.measured.tolist(),
             "readings": int(self.readings),
-            "power": None if self.power is None else float(self.power),
+            **{name: None if power is None else float(power) for name, power in powers.items()},
+            "power_cap": self.power_cap and self.power_cap.to_dict(),
             **{name: None if array is None else array.tolist() for name, array in arrays.items()},
             "model": None if self.model is None else self.model.to_dict(),
         }
@@ -132,13 +164,19 @@ class Codebook:
         for name in ("volts", "shares"):
             if data.get(name) is None:
                 raise InputError(f"The codebook has no {name!r}; export it again.")
-        names = (*_ARRAYS, *_PLAIN, "readings", "power", "measured")
+        names = (*_ARRAYS, *_PLAIN, *_POWERS, "readings", "measured")
+        given = {name: data[name] for name in names if name in data}
+        given |= {name: data[name] for name in _CHOICES if data.get(name) is not None}
         model = TransferModel.from_dict(data["model"]) if data.get("model") else None
-        return cls(**{name: data[name] for name in names if name in data}, model=model)
+        try:
+            cap = PowerCap.from_dict(data["power_cap"]) if data.get("power_cap") else None
+        except (KeyError, TypeError, ValueError):
+            raise InputError("A codebook's power_cap needs numbers: weights and watts.") from None
+        return cls(**given, model=model, power_cap=cap)
 
     def _title(self) -> str:
         ports, mirrors = self.volts.shape
-        parts = [f"{ports} ports x {mirrors} mirrors", self.method]
+        parts = [f"{ports} port{'s' * (ports > 1)} x {mirrors} mirrors", self.method]
         parts += [f"{self.readings} readings"] if self.readings else []
         parts += [f"run {self.uid[:8]}"] if self.uid else []
         return f"Codebook ({', '.join(filter(None, parts))}): {verdict(self.ok, self.reason)}"
@@ -148,13 +186,16 @@ class Codebook:
         ports, mirrors = self.volts.shape
         shown = min(mirrors, _SHOWN_MIRRORS)
         worst = np.sort(np.argsort(self.shares, kind="stable")[:_SHOWN_PORTS])
-        rows = [["port", "share", *(f"m{j + 1} (V)" for j in range(shown))]]
+        rows = [
+            ["port", "share" if ports > 1 else "power", *(f"m{j + 1} (V)" for j in range(shown))]
+        ]
         for port in worst:
             volts = (f"{value:.2f}" for value in self.volts[port, :shown])
             rows.append([str(port + 1), share_text(self, port), *volts])
         cuts = [f"the {len(worst)} ports with the lowest shares"] if len(worst) < ports else []
         cuts += [f"the first {shown} mirrors"] if shown < mirrors else []
         notes = [f"Showing {' and '.join(cuts)}; .volts and .shares hold all."] if cuts else []
+        notes += [ONE_DETECTOR] if ports == 1 else []
         if not self.measured.all():
             notes.append(f"{self.measured.sum()} of {ports} shares were measured.")
         return rows, " ".join(filter(None, [*notes, self.note]))
@@ -174,8 +215,23 @@ class Codebook:
         )
 
 
+def as_calibrated(codebook: Codebook) -> Codebook:
+    """With the shares and the power of its calibration, in place of those of a later check."""
+    if codebook.calibrated_shares is None:
+        return codebook
+    shares, power = codebook.calibrated_shares, codebook.calibrated_power
+    return replace(
+        codebook, shares=shares, power=power, calibrated_shares=None, calibrated_power=None
+    )
+
+
 def share_text(codebook: Codebook, row: int) -> str:
-    """A port's share as every table shows it: with its uncertainty, or marked as predicted."""
+    """A port's share as every table shows it: with its uncertainty, or marked as predicted.
+
+    A lone detector has all the light that is seen, so its power stands in for the share.
+    """
+    if len(codebook.shares) == 1:
+        return "unknown" if codebook.power is None else f"{codebook.power:.4g}"
     share = percent(codebook.shares[row])
     if not codebook.measured[row]:
         return f"{share} (predicted)"

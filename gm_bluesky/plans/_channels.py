@@ -1,6 +1,6 @@
 """A row of channels as plans move it: with relative moves and pseudo axes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +8,12 @@ import numpy as np
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.choices import is_stated
 from gm_bluesky.channels.joined import DeviceColumns, Joined, columns_of, require_free
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.heat import PowerCap
+from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.plans import _relative
 
 
@@ -32,6 +35,26 @@ class Channels(Joined):
             for target in (device, _mount(device) or device):
                 self._relative[id(target)] = _relative.wrappers(target)
             self.origin[part] = yield from _relative.origin(device, self._relative[id(device)])
+
+    @property
+    def actuator(self) -> str | None:
+        """What the devices say they are. Of several kinds, it is the one most easily harmed."""
+        names = self._declared("actuator", ACTUATORS)
+        return max(names, key=lambda name: ACTUATORS[name].heats, default=None)
+
+    @property
+    def readout(self) -> str | None:
+        """What the devices say their numbers mean."""
+        return next(iter(self._declared("readout", READOUTS)), None)
+
+    def _declared(self, attribute: str, table: Mapping[str, object]) -> list[str]:
+        owners = (
+            each for device in self.devices for each in (device, getattr(device, "parent", None))
+        )
+        names = (getattr(owner, attribute, None) for owner in owners)
+        return [
+            name for name in names if isinstance(name, str) and is_stated(name) and name in table
+        ]
 
     @cached_property
     def power_cap(self) -> PowerCap | None:
@@ -83,8 +106,10 @@ def join(devices: Any, role: str) -> MsgGenerator[Channels]:
     return joined
 
 
-def interferometer(detectors: Any, mirrors: Any) -> MsgGenerator[tuple[Channels, Channels]]:
-    """Join the detectors and the mirrors of a plan that needs two or more of each."""
+def interferometer(
+    detectors: Any, mirrors: Any, needs_shares: bool = True
+) -> MsgGenerator[tuple[Channels, Channels]]:
+    """Join the detectors and the mirrors of a plan. A share needs two or more of each."""
     sensors = yield from join(detectors, "detectors")
     movers = yield from join(mirrors, "mirrors")
     if movers.size < 2:
@@ -92,8 +117,11 @@ def interferometer(detectors: Any, mirrors: Any) -> MsgGenerator[tuple[Channels,
             "This plan needs at least two mirrors, and one was given. Pass more, or use "
             "phase_sweep for one."
         )
-    if sensors.size < 2:
-        raise InputError("A share needs at least two detectors, and one was given. Pass them all.")
+    if needs_shares and sensors.size < 2:
+        raise InputError(
+            "A share needs at least two detectors, and one was given. Pass them all, or use "
+            "learn_codebook with method='fit', which can do with one."
+        )
     return sensors, movers
 
 

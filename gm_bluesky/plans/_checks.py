@@ -12,6 +12,7 @@ from gm_bluesky.model.butterfly import lines_of
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.records.run import codebook_of
+from gm_bluesky.search.options import RANGES, LearnOptions
 
 MAX_READINGS = 1_000_000
 
@@ -49,9 +50,16 @@ def share(name: str, value: Any) -> float | None:
     return float(value)
 
 
-def seed(value: Any) -> int:
-    """The seed, drawn now if there is none, so that the run records it."""
-    return secrets.randbits(31) if value is None else whole("seed", value, 0, 2**63 - 1)
+def options(**given: Any) -> dict[str, Any]:
+    """A search's whole-number options, checked. A seed is drawn if need be, to be recorded."""
+    if given.get("seed", 0) is None:
+        given["seed"] = secrets.randbits(31)
+    return {
+        name: None
+        if value is None is getattr(LearnOptions, name)
+        else whole(name, value, *RANGES[name])
+        for name, value in given.items()
+    }
 
 
 def port(value: Any, ports: int) -> int:
@@ -91,13 +99,6 @@ def within_cap(name: str, volts: Floats, mirrors: Channels) -> None:
             f"{name} would take {cap.power(volts).max():.4g} W, and the bench's max_power leaves "
             f"these heaters {cap.watts:.4g} W. Ask for less, or lower the other heaters."
         )
-
-
-def verify(value: Any, ports: int) -> int | None:
-    """How many codewords to measure; None for all."""
-    if value is None or (count := whole("verify", value, 1)) >= ports:
-        return None
-    return count
 
 
 def limits(given: Any, mirrors: Channels) -> Floats:

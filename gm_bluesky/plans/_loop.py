@@ -13,15 +13,28 @@ from bluesky.utils import Msg, MsgGenerator
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.background import in_background
 from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._run import Acquisition
-from gm_bluesky.search.light import LightWatch, in_decibels, lit, nudge, readout_hint, responds
+from gm_bluesky.search.light import (
+    LightWatch,
+    dropped,
+    elsewhere,
+    in_decibels,
+    nudge,
+    readout_hint,
+    responds,
+    shows_light,
+)
 from gm_bluesky.search.protocol import Answer, Search, Step
 
 T = TypeVar("T")
 
 _KEPT = 10  # readings, by which darkness is judged
+_FEWEST = 4  # readings in the dark, so that one bad reading does not fail a plan
+_SETTINGS, _EACH = 7, 3  # where the light may be in unseen ports: settings tried, readings at each
+_RETRY = 48  # readings in the dark, from one later try of another setting to the next
 _PATIENCE = 60.0  # seconds in the dark, in mid-run, unless the plan is told otherwise
 
 
@@ -32,42 +45,51 @@ class Loop(Acquisition):
         self,
         detectors: Channels,
         mirrors: Channels | None,
-        limits: Floats,
-        readout: str,
+        bench: BenchDescription,
         wait_for_light: float | None = None,
     ) -> None:
-        super().__init__(detectors, mirrors, limits, readout)
+        super().__init__(detectors, mirrors, bench)
         self.patience = _checks.seconds("wait_for_light", wait_for_light)
         self._warned = False
         self.dark = False  # whether the plan is waiting for light
+        #: Whether some settings may send all the light to ports that have no detector.
+        self._has_nulls = bench.ports < bench.shifters
+        self.totals = deque[float](maxlen=_KEPT)  #: of the last readings that were used
         self.watch: LightWatch | None = None
         if detectors.size > 1:
-            self.watch = LightWatch(self.readout.counted)
+            self.watch = LightWatch(bench.readout)
 
     def check_light(self, patience: float = 0.0) -> MsgGenerator[None]:
-        """Two readings where the mirrors are; more, while there is no light and time to wait."""
-        step, began = Step(self.safe, "light"), time.monotonic()
-        before, _ = yield from self.read(step, lambda _: False, False, self.aside)
-        if self.rehearsal:
-            return
-        seen = deque([before], maxlen=_KEPT)
-        for number in count(2):
-            powers, _ = yield from self.read(step, lambda _: False, False, self.aside)
-            self.dark = not lit(seen[-1], powers, self.readout.counted)
+        """A few readings where the mirrors are; more, while there is no light and time to wait.
+
+        Darkness that may be a null is tested at other settings too.
+        """
+        step, began, readout = Step(self.safe, "light"), time.monotonic(), self.bench.readout
+        fewest = _SETTINGS * _EACH if self._has_nulls else _KEPT if readout.counted else _FEWEST
+        seen, unmoved, move = deque[Floats](maxlen=_KEPT), 0, False
+        for number in count(1):
+            powers, _ = yield from self.read(step, lambda _: False, move, self.aside)
+            if self.rehearsal:
+                return
             seen.append(powers)
-            if not self.dark:
+            unmoved = 1 if move else unmoved + 1
+            self.strayed |= move
+            if shows_light(here := np.array(seen)[-unmoved:], readout):
                 break
-            # One unlucky pair of noisy readings does not fail the plan.
-            if number >= (_KEPT if self.readout.counted else 4):
+            self.dark = number > 1
+            if number >= fewest:
                 yield from self._wait_in_dark(began, patience, np.array(seen))
+            if move := self._has_nulls and number % (_EACH if number < fewest else _RETRY) == 0:
+                step = Step(elsewhere(self.bench, number // _EACH), "light")
+        self.dark = False
         if self.watch is not None:
-            self.watch.witnessed = float(min(powers.sum(), np.sum(list(seen)[-2:]) / 2))
+            self.watch.witnessed = float(here[-2:].sum(axis=1).min())
 
     def _wait_in_dark(self, since: float, patience: float, seen: Floats) -> MsgGenerator[None]:
         waited = time.monotonic() - since
         patience = patience if self.patience is None else self.patience
         names = ", ".join(self.detectors.names[:8])
-        hint = readout_hint(seen) if self.readout.name == "power" else ""
+        hint = readout_hint(seen) if self.bench.readout.name == "power" else ""
         if hint and in_decibels(seen):
             doubt = (
                 f"{names} read {seen[-1].min():.3g} to {seen[-1].max():.3g}, as if in dB. {hint}"
@@ -89,27 +111,29 @@ class Loop(Acquisition):
 
     def take(self, step: Step) -> MsgGenerator[Floats]:
         """The powers at ``step``, with the laser on: a loss of light is waited out."""
-        watch, doubts = self.watch, 0
-        if watch is None:
-            return (yield from self.read(step, lambda _: True))[0]
+        doubts = 0
 
         def judge(powers: Floats) -> bool:
+            if not doubts and dropped(powers, self.bench.readout):
+                return False
             # Dim twice, with the witness bright in between, is the mirrors' doing.
-            return doubts >= 2 or not watch.suspects(powers.sum())
+            return self.watch is None or doubts >= 2 or not self.watch.suspects(powers.sum())
 
         while True:
             powers, used = yield from self.read(step, judge)
-            if self.rehearsal:
-                return powers
             if used:
-                watch.accept(step, float(powers.sum()))
+                self.totals.append(float(powers.sum()))
+                if self.watch is not None and not self.rehearsal:
+                    self.watch.accept(step, self.totals[-1])
                 return powers
             doubts += 1
-            if watch.witness is None:
+            if self.watch is None:
+                continue
+            if self.watch.witness is None:
                 yield from self.check_light(_PATIENCE)
                 continue
-            witness = replace(watch.witness, stage="light", recall=tuple)
-            if (yield from self._wait_at(witness, watch)):
+            witness = replace(self.watch.witness, stage="light", recall=tuple)
+            if (yield from self._wait_at(witness, self.watch)):
                 doubts = 0
             self.strayed = True
 
@@ -124,19 +148,24 @@ class Loop(Acquisition):
             self.dark, move = not watch.confirms(powers.sum()), False
             if not self.dark:
                 return number > 0
-            if number % 50 == 5 and lit(seen[-2], powers, self.readout.counted):
-                # Faint but steady: a dark offset, or light that a bump has sent elsewhere.
-                volts, cap = (
-                    nudge(witness.volts, self.low, self.high),
-                    self.mirrors and self.mirrors.power_cap,
-                )
-                nudged = replace(witness, volts=cap.within(volts, self.safe) if cap else volts)
-                powers, _ = yield from self.read(nudged, lambda _: False, True, self.aside)
-                self.dark, move = not responds(np.array(seen), powers), True
+            rows = np.array(seen)
+            if number % _RETRY == 5 and (self._has_nulls or shows_light(rows, self.bench.readout)):
+                # A dark offset; or else light that has dimmed, or that a bump has sent elsewhere.
+                self.dark, move = not (yield from self._responds(witness, rows)), True
                 if not self.dark:
+                    self.watch = LightWatch(self.bench.readout)  # The old levels no longer hold.
                     break
-            yield from self._wait_in_dark(began, _PATIENCE, np.array(seen))
+            yield from self._wait_in_dark(began, _PATIENCE, rows)
         return False
+
+    def _responds(self, witness: Step, before: Floats) -> MsgGenerator[bool]:
+        """Whether a small move changes the readings: in two of them, as one may be a spike."""
+        nudged = replace(witness, volts=nudge(witness.volts, self.bench))
+        for move in (True, False):
+            powers, _ = yield from self.read(nudged, lambda _: False, move, self.aside)
+            if not responds(before, powers):
+                return False
+        return True
 
     def drive(self, search: Search[T], period: float = 0.0) -> MsgGenerator[T]:
         """Take a search's batches until it has a result, a reading every ``period`` s at most."""

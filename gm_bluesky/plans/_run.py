@@ -15,7 +15,7 @@ from bluesky.utils import Msg, MsgGenerator, RunEngineControlException, short_ui
 
 from gm_bluesky._util.arrays import Floats, shares_of
 from gm_bluesky.errors import GreenMachineError, InputError
-from gm_bluesky.model.readouts import READOUTS
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._events import Interruptions, Values, unhinted
 from gm_bluesky.records.metadata import check_keys
@@ -36,10 +36,10 @@ class Acquisition:
     """One run on a bench."""
 
     def __init__(
-        self, detectors: Channels, mirrors: Channels | None, limits: Floats, readout: str
+        self, detectors: Channels, mirrors: Channels | None, bench: BenchDescription
     ) -> None:
-        self.detectors, self.mirrors, self.readout = detectors, mirrors, READOUTS[readout]
-        self.low, self.high = limits
+        self.detectors, self.mirrors, self.bench = detectors, mirrors, bench
+        self.low, self.high = bench.limits
         self.readings = 0
         self.time = 0.0  #: of the last reading, as its event records it
         self.spent: Callable[[], bool] = lambda: False
@@ -79,14 +79,24 @@ class Acquisition:
             raise InputError("md must be a dict of your own metadata, without the key 'gm'.")
         check_keys(md or {})
         moved = self.mirrors.names if self.mirrors else []
-        bench = {"ports": self.detectors.size, "mirrors": len(self.low), "safe": self.safe.tolist()}
+        bench = {
+            "ports": self.bench.ports,
+            "mirrors": self.bench.shifters,
+            "bench": self.bench.to_dict(),
+        }
         start = {
             "plan_name": name,
             "plan_args": {"detectors": self.detectors.names, "mirrors": moved, **args},
             "detectors": self.detectors.names,
             "motors": moved,
             "hints": {"dimensions": [[fields, "primary"] for fields in self._dimensions()]},
-            "gm": {**_VERSIONS, "expected_readings": None, **bench, **layout},
+            "gm": {
+                **_VERSIONS,
+                "expected_readings": None,
+                **bench,
+                "safe": self.safe.tolist(),
+                **layout,
+            },
             **(md or {}),
         }
         groups = (group for group in (self.detectors, self.mirrors, self.others) if group)
@@ -206,7 +216,7 @@ class Acquisition:
         self.rehearsal = not self.detectors.found_in(reading)
         if self.rehearsal:
             return np.zeros(self.detectors.size), True
-        powers = linear(self.detectors.values(reading), self.readout)
+        powers = linear(self.detectors.values(reading), self.bench.readout)
         for index in np.flatnonzero(~np.isfinite(powers))[:1]:
             raise GreenMachineError(
                 f"Detector {index + 1} ({self.detectors.owner(index)}) read {powers[index]}. "

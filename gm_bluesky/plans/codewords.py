@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from statistics import median
 from typing import Any
 
 from bluesky.protocols import Movable, Readable
@@ -19,9 +20,13 @@ from gm_bluesky.plans._run import Spent
 from gm_bluesky.records.run import codebook_streams, result_row
 from gm_bluesky.search import build
 from gm_bluesky.search.approach import Approach
+from gm_bluesky.search.light import LightWatch
 from gm_bluesky.search.lock import Tracker
+from gm_bluesky.search.options import CheckOptions, HoldOptions
 from gm_bluesky.search.protocol import HoldResult, Search
 from gm_bluesky.search.route import Route
+
+_ENDED_WELL = 0.85  # tuned, of the calibrated power: the dither and the laser's wander cost some
 
 
 def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) -> MsgGenerator[None]:
@@ -29,7 +34,8 @@ def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) ->
 
     Piezos go to their high and their low limit, twice round the codebook's window if it has one,
     and then to the codeword. That wipes out their hysteresis, so they land on the same phases
-    wherever they were. Heaters and linear stages go straight there.
+    wherever they were. Heaters and linear stages go straight there. If the codebook does not say
+    which they are, the mirrors' bench does.
 
     Parameters
     ----------
@@ -41,7 +47,7 @@ def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) ->
         The port to light, from 1.
     """
     movers = yield from join(mirrors, "mirrors")
-    book = _checks.codebook("codebook", codebook, movers, None)
+    book = _bench.codebook("codebook", codebook, movers, None)
     row = _checks.port(port, len(book.volts)) - 1
     route = Route.of(book, _checks.codebook_limits(book, movers))
     for volts in (*route.via(Approach.FROM_ANYWHERE, False), book.volts[row]):
@@ -70,7 +76,7 @@ def check_codebook(
     codebook : Codebook or run
         The result of learn_codebook, or its run in the catalog.
     threshold : float
-        The least share that is ok. By default about 2.5 points below what was learned.
+        The least share that is ok. By default about 2.5 points below the calibration.
     verify : int
         Measure only this many codewords, drawn at random. A fit predicts the other shares.
     seed : int
@@ -82,20 +88,19 @@ def check_codebook(
     """
     sensors = yield from join(detectors, "detectors")
     movers = yield from join(mirrors, "mirrors")
-    book = _checks.codebook("codebook", codebook, movers, sensors)
-    bounds = _checks.codebook_limits(book, movers)
+    book = _bench.codebook("codebook", codebook, movers, sensors)
+    bench = _bench.for_codebook(sensors, movers, book)
     args: dict[str, Any] = {
         "codebook": book.uid,
         "threshold": _checks.share("threshold", threshold),
     }
-    args |= {"verify": _checks.verify(verify, sensors.size), "seed": _checks.seed(seed)}
-    settings = _bench.settings(args, sensors, movers, bounds)
-    loop = Loop(sensors, movers, bounds, book.readout, wait_for_light)
-    body = learn(loop, Search(build.checking(settings, book)), book)
-    spec = {"kind": "check", "settings": settings}
-    measured = (book.model and args["verify"]) or sensors.size
-    expected = None if loop.readout.counted else 2 + measured
-    layout = {"view": "check", "search": spec, "expected_readings": expected}
+    args |= _checks.options(verify=verify, seed=seed)
+    setup = build.Setup(bench, CheckOptions.from_dict(args))
+    loop = Loop(sensors, movers, bench, wait_for_light)
+    body = learn(loop, Search(build.checking(setup, book)), book)
+    measured = min((book.model and setup.options.verify) or bench.ports, bench.ports)
+    expected = None if bench.readout.counted else 2 + measured
+    layout = {"view": "check", "search": setup.stored(), "expected_readings": expected}
     return (yield from loop.run(body, "check_codebook", args, md, **layout))
 
 
@@ -140,23 +145,34 @@ def hold_codeword(
     md : dict
         Your own metadata for the run.
     """
-    sensors, movers = yield from interferometer(detectors, mirrors)
-    book = _checks.codebook("codebook", codebook, movers, sensors)
-    bounds = _checks.codebook_limits(book, movers)
+    sensors, movers = yield from interferometer(detectors, mirrors, needs_shares=False)
+    book = _bench.codebook("codebook", codebook, movers, sensors)
+    bench = _bench.for_codebook(sensors, movers, book)
     args: dict[str, Any] = {
         "codebook": book.uid,
         "port": _checks.port(port, sensors.size),
         "num": None if num is None else _checks.whole("num", num, 1, 10**12),
         "duration": _checks.seconds("duration", duration),
         "period": _checks.seconds("period", period) or 0.0,
-        "seed": _checks.seed(seed),
+        **_checks.options(seed=seed),
     }
-    settings = _bench.settings(args, sensors, movers, bounds)
-    loop = Loop(sensors, movers, bounds, book.readout, wait_for_light)
-    body = _hold(loop, build.tracker(settings, book), args["num"], args["duration"], args["period"])
-    spec = {"kind": "hold", "settings": settings}
-    layout = {"view": "hold", "search": spec, "expected_readings": args["num"]}
+    setup = build.Setup(bench, HoldOptions.from_dict(args))
+    loop = Loop(sensors, movers, bench, wait_for_light)
+    loop.watch = LightWatch(bench.readout)  # Even a lone detector is steady while it is held.
+    body = _hold(loop, build.tracker(setup, book), args["num"], args["duration"], args["period"])
+    layout = {"view": "hold", "search": setup.stored(), "expected_readings": args["num"]}
     return (yield from loop.run(body, "hold_codeword", args, md, **layout))
+
+
+def _by_power(result: HoldResult, power: float, calibrated: float | None) -> HoldResult:
+    """A lone detector's share is always 1, so its hold is judged by the power at the end."""
+    reason = result.reason
+    if calibrated and power < _ENDED_WELL * calibrated and not reason:
+        reason = (
+            f"The hold ended with a power of {power:.4g}, against {calibrated:.4g} in the "
+            "codebook. Check the laser's power, and recalibrate."
+        )
+    return replace(result, power=power, ok=not reason, reason=reason)
 
 
 def _hold(
@@ -168,6 +184,8 @@ def _hold(
             result = replace(
                 result, reason="The hold ended before it had locked. Let it run longer."
             )
+        if loop.bench.ports == 1:
+            result = _by_power(result, median(loop.totals or [0.0]), tracker.codebook.power)
         details = asdict(result) | {"volts": result.volts.tolist()}
         row = result_row(result.ok, result.reason, result.mean_share, result.readings, details)
         yield from loop.interruptions.emit({"result": [row]})

@@ -9,12 +9,15 @@ from bluesky.utils import MsgGenerator
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
+from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import interferometer
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import end_on_codeword
 from gm_bluesky.search.build import rig_of
 from gm_bluesky.search.model_free.external import optimise
+from gm_bluesky.search.options import SearchOptions
 from gm_bluesky.search.protocol import Search, SearchResult
 
 
@@ -26,9 +29,9 @@ def optimize_port(
     *,
     num: int,
     limits: Sequence[Any] | None = None,
-    actuator: str = _bench.PIEZO,
-    readout: str = _bench.POWER,
-    approach: str = "auto",
+    actuator: str = DEFAULT_ACTUATOR,
+    readout: str = DEFAULT_READOUT,
+    approach: str = SearchOptions.approach,
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[SearchResult]:
@@ -65,13 +68,12 @@ def optimize_port(
         Your own metadata for the run.
     """
     sensors, movers = yield from interferometer(detectors, mirrors)
-    kinds = _bench.kinds(actuator, readout, approach)
-    bounds = _bench.limits(limits, movers, actuator)
+    bench, told = _bench.for_search(sensors, movers, limits, actuator, readout, approach)
     port, num = _checks.port(port, sensors.size), _checks.whole("num", num, 1)
     variables = [f"m{index + 1}" for index in range(movers.size)]
     vocs = None
     if isinstance(generator, type) or (callable(generator) and not hasattr(generator, "suggest")):
-        vocs = _vocs(variables, bounds)
+        vocs = _vocs(variables, bench.limits)
         generator = generator(vocs=vocs)
     if not (hasattr(generator, "suggest") and hasattr(generator, "ingest")):
         raise InputError(f"generator is {generator!r}; give one with suggest() and ingest().")
@@ -87,9 +89,8 @@ def optimize_port(
         sign = -1.0 if "minimize" in f"{type(direction)}{direction}".lower() else 1.0
 
     name = type(generator).__name__
-    args = {"port": port, "generator": name, "num": num, "limits": bounds.tolist(), **kinds}
-    rig = rig_of(_bench.settings(args, sensors, movers, bounds))
-    loop = Loop(sensors, movers, bounds, readout, wait_for_light)
+    args = {"port": port, "generator": name, "num": num, **told}
+    rig, loop = rig_of(bench, approach), Loop(sensors, movers, bench, wait_for_light)
     search = Search(optimise(rig, generator, variables, objective, sign, port, num))
     layout = {"view": "search", "expected_readings": num + 11}
     return (

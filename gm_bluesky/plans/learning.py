@@ -10,6 +10,8 @@ from bluesky.utils import MsgGenerator
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
+from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import interferometer
@@ -18,6 +20,7 @@ from gm_bluesky.plans._results import end_on_codeword, learn
 from gm_bluesky.search import build
 from gm_bluesky.search.fitting.fit import checked_turns
 from gm_bluesky.search.methods import METHODS
+from gm_bluesky.search.options import GbnmOptions, LearnOptions, SearchOptions
 from gm_bluesky.search.protocol import Search, SearchResult
 
 
@@ -25,18 +28,18 @@ def learn_codebook(
     detectors: Sequence[Readable[Any]],
     mirrors: Sequence[Movable[Any]],
     *,
-    method: str = "fit",
+    method: str = LearnOptions.method,
     volts_per_turn: float | Sequence[float] | None = None,
     limits: Sequence[Any] | None = None,
     previous: Any = None,
     seed: int | None = None,
     wiring: Mapping[str, Sequence[int]] | None = None,
-    starts: int = 12,
-    iterations: int = 100,
-    agree: int = 3,
-    actuator: str = _bench.PIEZO,
-    readout: str = _bench.POWER,
-    approach: str = "auto",
+    starts: int = SearchOptions.starts,
+    iterations: int = SearchOptions.iterations,
+    agree: int = SearchOptions.agree,
+    actuator: str = DEFAULT_ACTUATOR,
+    readout: str = DEFAULT_READOUT,
+    approach: str = SearchOptions.approach,
     verify: int | None = None,
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
@@ -48,7 +51,7 @@ def learn_codebook(
     Parameters
     ----------
     detectors : list of Readable
-        The photodiodes, in the order of the ports.
+        The photodiodes, in the order of the ports. For "fit", one is enough.
     mirrors : list of Movable
         The phase shifters, at least two.
     method : str
@@ -85,18 +88,18 @@ def learn_codebook(
         Your own metadata for the run.
     """
     chosen_method = chosen("method", method, METHODS)
-    sensors, movers = yield from interferometer(detectors, mirrors)
+    sensors, movers = yield from interferometer(detectors, mirrors, chosen_method.needs_shares)
     turns = None if volts_per_turn is None else checked_turns(volts_per_turn, movers.size).tolist()
     args: dict[str, Any] = {"method": str(method), "volts_per_turn": turns}
-    args |= {"seed": _checks.seed(seed), "verify": _checks.verify(verify, sensors.size)}
+    args |= _checks.options(seed=seed, verify=verify)
     earlier = None
     if previous is not None:
         if "previous" not in chosen_method.arguments:
             raise InputError(f"previous works with method='fit' only, not {method!r}.")
-        earlier = _checks.codebook("previous", previous, movers, sensors)
+        earlier = _bench.codebook("previous", previous, movers, sensors, actuator, readout)
         args["previous"] = earlier.uid
     if "starts" in chosen_method.arguments:
-        args |= _effort(starts, iterations, agree)
+        args |= _checks.options(starts=starts, iterations=iterations, agree=agree)
     if chosen_method.needs_butterfly:
         args["wiring"] = _checks.wiring(wiring, sensors, movers)
     elif "wiring" in chosen_method.arguments and wiring is not None:
@@ -108,17 +111,15 @@ def learn_codebook(
             )
         except InputError as fault:  # It is only a short cut, so the search does without.
             args["wiring_fault"] = str(fault)
-    args |= _bench.kinds(actuator, readout, approach, earlier)
-    bounds = _bench.limits(limits, movers, args["actuator"])
-    args["limits"] = bounds.tolist()
-    settings = _bench.settings(args, sensors, movers, bounds)
+    bench, told = _bench.for_search(sensors, movers, limits, actuator, readout, approach, earlier)
+    args |= told
 
-    loop = Loop(sensors, movers, bounds, args["readout"], wait_for_light)
-    body = learn(loop, Search(build.learning(settings, earlier)), earlier)
-    spec = {"kind": "learn", "settings": settings}
-    expected = build.expected_readings(settings, earlier)
-    layout = {"view": "search", "search": spec, "expected_readings": expected and expected + 2}
-    return (yield from loop.run(body, "learn_codebook", args, md, **layout))
+    setup = build.Setup(bench, LearnOptions.from_dict(args))
+    loop = Loop(sensors, movers, bench, wait_for_light)
+    body = learn(loop, Search(build.learning(setup, earlier)), earlier)
+    expected = build.expected_readings(setup, earlier)
+    layout = {"search": setup.stored(), "expected_readings": expected and expected + 2}
+    return (yield from loop.run(body, "learn_codebook", args, md, view="search", **layout))
 
 
 def gbnm_search(
@@ -127,15 +128,15 @@ def gbnm_search(
     port: int,
     *,
     limits: Sequence[Any] | None = None,
-    starts: int = 12,
-    iterations: int = 100,
+    starts: int = SearchOptions.starts,
+    iterations: int = SearchOptions.iterations,
     seed: int | None = None,
     sphere: float | Mapping[str, Any] | None = None,
     constraints: Sequence[Callable[[Floats], float]] = (),
-    agree: int = 3,
-    actuator: str = _bench.PIEZO,
-    readout: str = _bench.POWER,
-    approach: str = "auto",
+    agree: int = SearchOptions.agree,
+    actuator: str = DEFAULT_ACTUATOR,
+    readout: str = DEFAULT_READOUT,
+    approach: str = SearchOptions.approach,
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[SearchResult]:
@@ -178,32 +179,21 @@ def gbnm_search(
         Your own metadata for the run.
     """
     sensors, movers = yield from interferometer(detectors, mirrors)
-    kinds = _bench.kinds(actuator, readout, approach)
-    bounds = _bench.limits(limits, movers, actuator)
+    bench, args = _bench.for_search(sensors, movers, limits, actuator, readout, approach)
     if not isinstance(constraints, Sequence) or not all(map(callable, constraints)):
         raise InputError("constraints must be a list of functions of the volts.")
-    args = {
+    args |= {
         "port": _checks.port(port, sensors.size),
-        "limits": bounds.tolist(),
-        **_effort(starts, iterations, agree),
-        "seed": _checks.seed(seed),
-        "sphere": _sphere(sphere, bounds, movers.origin),
+        **_checks.options(starts=starts, iterations=iterations, agree=agree, seed=seed),
+        "sphere": _sphere(sphere, bench.limits, movers.origin),
         "constraints": len(constraints),
-        **kinds,
     }
-    settings = _bench.settings(args, sensors, movers, bounds)
-    rig, loop = build.rig_of(settings), Loop(sensors, movers, bounds, readout, wait_for_light)
-    body = end_on_codeword(loop, rig, Search(build.searching(rig, settings, constraints)))
-    spec = {"kind": "gbnm", "settings": settings}
-    return (yield from loop.run(body, "gbnm_search", args, md, view="search", search=spec))
-
-
-def _effort(starts: int, iterations: int, agree: int) -> dict[str, int]:
-    return {
-        "starts": _checks.whole("starts", starts, 1, 1000),
-        "iterations": _checks.whole("iterations", iterations, 1, 100_000),
-        "agree": _checks.whole("agree", agree, 0, 1000),
-    }
+    setup = build.Setup(bench, GbnmOptions.from_dict(args))
+    rig, loop = build.rig_of(bench, approach), Loop(sensors, movers, bench, wait_for_light)
+    body = end_on_codeword(loop, rig, Search(build.searching(rig, setup, constraints)))
+    return (
+        yield from loop.run(body, "gbnm_search", args, md, view="search", search=setup.stored())
+    )
 
 
 def _sphere(given: Any, bounds: Floats, origin: Floats) -> dict[str, Any] | None:

@@ -12,6 +12,9 @@ from bluesky.utils import Msg, MsgGenerator
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
+from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.optics.fringes import pair_contrast
 from gm_bluesky.plans import _bench, _checks, _relative
 from gm_bluesky.plans._channels import Channels, interferometer, join
@@ -19,6 +22,7 @@ from gm_bluesky.plans._loop import Loop
 from gm_bluesky.search.build import rig_of
 from gm_bluesky.search.fitting.fit import checked_turns
 from gm_bluesky.search.light import LightWatch
+from gm_bluesky.search.options import SearchOptions
 from gm_bluesky.search.protocol import Search, Step
 from gm_bluesky.search.turns import filled, survey
 
@@ -33,7 +37,7 @@ def dark_levels(
     *,
     num: int = 10,
     store: bool = False,
-    readout: str = _bench.POWER,
+    readout: str = DEFAULT_READOUT,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[Floats]:
     """Return each detector's mean reading with the shutters closed, linear if they read in dB.
@@ -59,8 +63,10 @@ def dark_levels(
     for name, device in zip(sensors.names, sensors.devices, strict=True):
         if store and not hasattr(getattr(device, "dark", None), "set"):
             raise InputError(f"Detector {name} has no 'dark' setting to store; use store=False.")
-    readout = _bench.kinds(_bench.PIEZO, readout)["readout"]
-    loop = Loop(sensors, None, np.empty((2, 0)), readout)
+    bench = BenchDescription(
+        np.empty((2, 0)), sensors.size, readout=_bench.readout_of(sensors, readout)
+    )
+    loop = Loop(sensors, None, bench)
     loop.hinted = []
 
     def body() -> MsgGenerator[Floats]:
@@ -78,7 +84,12 @@ def dark_levels(
         yield Msg("wait", None, group="dark")
         return levels
 
-    args = {"shutters": blinds.names, "num": count, "store": bool(store), "readout": readout}
+    args = {
+        "shutters": blinds.names,
+        "num": count,
+        "store": bool(store),
+        "readout": bench.readout.name,
+    }
     layout = {"view": "dark", "expected_readings": count}
     return (
         yield from loop.run(_reopening(loop, blinds, body()), "dark_levels", args, md, **layout)
@@ -93,9 +104,9 @@ def pair_visibility(
     volts_per_turn: float | Sequence[float] | None = None,
     num: int = 16,
     limits: Sequence[Any] | None = None,
-    actuator: str = _bench.PIEZO,
-    readout: str = _bench.POWER,
-    approach: str = "auto",
+    actuator: str = DEFAULT_ACTUATOR,
+    readout: str = DEFAULT_READOUT,
+    approach: str = SearchOptions.approach,
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[Floats]:
@@ -134,13 +145,12 @@ def pair_visibility(
     if blinds.size != size:
         raise InputError(f"There are {size} mirrors and {blinds.size} shutters; give one each.")
     count = _checks.whole("num", num, 8, _checks.MAX_READINGS * 2 // (size * (size - 1)))
-    args = {"shutters": blinds.names, "num": count, **_bench.kinds(actuator, readout, approach)}
-    bounds = _bench.limits(limits, movers, actuator)
-    args["limits"] = bounds.tolist()
+    bench, told = _bench.for_search(sensors, movers, limits, actuator, readout, approach)
+    args = {"shutters": blinds.names, "num": count, **told}
     known = None if volts_per_turn is None else checked_turns(volts_per_turn, size)
-    rig = rig_of(_bench.settings(args, sensors, movers, bounds))
+    rig = rig_of(bench, approach)
     pairs = list(combinations(range(size), 2))
-    loop = Loop(sensors, movers, bounds, readout, wait_for_light)
+    loop = Loop(sensors, movers, bench, wait_for_light)
     loop.others, loop.aside = blinds, "light"
     loop.hinted = []
 
@@ -151,7 +161,7 @@ def pair_visibility(
         rig.open_window(turn, _SWEPT)
         span = rig.actuator.effort(rig.around(turn, _SWEPT))
         efforts = np.linspace(span[0], span[1], count)
-        rest = rig.low if rig.actuator.heats else rig.middle
+        rest = bench.actuator.rest(bench.limits)
         yield from _shut(loop, blinds, np.zeros(size))
         dark = np.zeros(sensors.size)
         for _ in range(count):
@@ -160,7 +170,7 @@ def pair_visibility(
         table, rows = np.eye(size), []
         for first, second in pairs:
             yield from _shut(loop, blinds, np.eye(size)[first] + np.eye(size)[second])
-            loop.watch = LightWatch(loop.readout.counted)  # Each pair has a total of its own.
+            loop.watch = LightWatch(bench.readout)  # Each pair has a total of its own.
             path, powers = [], []
             for point in rig.actuator.volts(efforts):
                 volts = np.where(np.arange(size) == second, point, rest)

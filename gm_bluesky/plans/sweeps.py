@@ -12,7 +12,8 @@ from gm_bluesky._util.arrays import Floats, shares_of
 from gm_bluesky._util.background import in_background
 from gm_bluesky.channels.joined import simulated
 from gm_bluesky.errors import InputError, NoLightError
-from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
+from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.optics.fringes import FringeFit, fit_fringes
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import Channels, interferometer, join
@@ -29,8 +30,8 @@ def phase_sweep(
     num: int,
     *,
     back: bool = False,
-    actuator: str = _bench.PIEZO,
-    readout: str = _bench.POWER,
+    actuator: str = DEFAULT_ACTUATOR,
+    readout: str = DEFAULT_READOUT,
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[FringeFit | None]:
@@ -71,9 +72,9 @@ def phase_sweep(
         "num": len(path),
         "back": bool(back),
     }
-    args |= _words(actuator, readout, path)
     legs = [("sweep", path), ("back", path[::-1])] if back else [("sweep", path)]
-    loop = _loop(sensors, movers, path, readout, wait_for_light)
+    loop = _loop(sensors, movers, path, actuator, readout, wait_for_light)
+    args |= _bench.kinds(loop.bench)
     loop.axes, loop.hinted = 1, []
 
     def body() -> MsgGenerator[FringeFit | None]:
@@ -85,11 +86,12 @@ def phase_sweep(
                 powers.append((yield from loop.take(Step(point, stage))))
         if loop.rehearsal:
             return None
-        if np.mean(powers) <= 3 * np.std(powers) / np.sqrt(np.size(powers)) and len(powers) > 15:
+        usual = np.array(sorted(powers, key=np.sum)[:-1])  # The brightest may be a spike.
+        if usual.mean() <= 3 * usual.std() / np.sqrt(usual.size) and len(powers) > 15:
             raise NoLightError(f"No light reached {sensors.names[0]}. Check laser and shutters.")
         volts = np.concatenate([values[:, 0] for _, values in legs])
         try:
-            fit = partial(fit_fringes, volts, np.array(powers), actuator=actuator)
+            fit = partial(fit_fringes, volts, np.array(powers), actuator=loop.bench.actuator.name)
             return (yield from in_background(fit))
         except InputError:
             return None
@@ -106,8 +108,8 @@ def error_space_map(
     num: int,
     *,
     port: int = 1,
-    actuator: str = _bench.PIEZO,
-    readout: str = _bench.POWER,
+    actuator: str = DEFAULT_ACTUATOR,
+    readout: str = DEFAULT_READOUT,
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[Floats]:
@@ -153,10 +155,10 @@ def error_space_map(
         "num": len(path),
         "port": port,
     }
-    args |= _words(actuator, readout, path)
-    loop = _loop(sensors, movers, path, readout, wait_for_light)
+    loop = _loop(sensors, movers, path, actuator, readout, wait_for_light)
+    args |= _bench.kinds(loop.bench)
     loop.axes = 2
-    rig = rig_of(_bench.settings(args, sensors, movers, np.array([loop.low, loop.high])))
+    rig = rig_of(loop.bench)
 
     def body() -> MsgGenerator[Floats]:
         yield from loop.check_light()
@@ -182,16 +184,18 @@ def _path(start: float, stop: float, num: int, movers: Channels) -> MsgGenerator
     return path
 
 
-def _words(actuator: str, readout: str, path: Floats) -> dict[str, str]:
-    kinds = _bench.kinds(actuator, readout)
-    if ACTUATORS[actuator].heats and path.min() < 0:
-        raise InputError("A heater is swept only upwards of zero. Give start and stop from 0.")
-    return {name: kinds[name] for name in ("actuator", "readout")}
-
-
 def _loop(
-    sensors: Channels, movers: Channels, path: Floats, readout: str, wait: float | None
+    sensors: Channels,
+    movers: Channels,
+    path: Floats,
+    actuator: str,
+    readout: str,
+    wait: float | None,
 ) -> Loop:
-    loop = Loop(sensors, movers, np.sort(path[[0, -1]], axis=0), readout, wait)
+    kinds = _bench.actuator_of(movers, actuator), _bench.readout_of(sensors, readout)
+    if path.min() < kinds[0].least_drive:
+        raise InputError("A heater is swept only upwards of zero. Give start and stop from 0.")
+    bench = _bench.describe(sensors, movers, np.sort(path[[0, -1]], axis=0), *kinds)
+    loop = Loop(sensors, movers, bench, wait)
     loop.aside = "light"
     return loop

@@ -10,12 +10,15 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
+from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import join
 from gm_bluesky.plans.codewords import apply_codeword, check_codebook
 from gm_bluesky.plans.learning import learn_codebook
 from gm_bluesky.search.fitting.fit import checked_turns
+from gm_bluesky.search.options import SearchOptions
 
 
 def maintain_codebook(
@@ -31,9 +34,9 @@ def maintain_codebook(
     volts_per_turn: float | Sequence[float] | None = None,
     limits: Sequence[Any] | None = None,
     seed: int | None = None,
-    actuator: str = _bench.PIEZO,
-    readout: str = _bench.POWER,
-    approach: str = "auto",
+    actuator: str = DEFAULT_ACTUATOR,
+    readout: str = DEFAULT_READOUT,
+    approach: str = SearchOptions.approach,
     wiring: Mapping[str, Sequence[int]] | None = None,
     verify: int | None = None,
     wait_for_light: float | None = 3600.0,
@@ -53,7 +56,7 @@ def maintain_codebook(
     codebook : Codebook or run
         Where to start. By default one is learned first.
     threshold : float
-        The least share that is ok. By default about 2.5 points below what was learned.
+        The least share that is ok. By default about 2.5 points below the calibration.
     interval : float
         Seconds from one check to the next.
     checks : int
@@ -93,25 +96,25 @@ def maintain_codebook(
         _checks.port(port, sensors.size)
     if volts_per_turn is not None:
         checked_turns(volts_per_turn, movers.size)
-    first_seed = _checks.seed(seed)
-    book = None if codebook is None else _checks.codebook("codebook", codebook, movers, sensors)
+    first_seed = _checks.options(seed=seed)["seed"]
+    book = None
+    if codebook is not None:
+        book = _bench.codebook("codebook", codebook, movers, sensors, actuator, readout)
     if limits is None and book is not None and book.limits is not None:
         limits = _checks.RealVolts(book.limits)
-    kinds = _bench.kinds(actuator, readout, approach, book)
-    bounds = _checks.RealVolts(_bench.limits(limits, movers, kinds["actuator"]))
-    shared: dict[str, Any] = {"wait_for_light": wait_for_light, "md": md}
-    shared["verify"] = _checks.verify(verify, sensors.size)
+    bench, told = _bench.for_search(sensors, movers, limits, actuator, readout, approach, book)
+    told["limits"] = _checks.RealVolts(bench.limits)
+    shared = {"wait_for_light": wait_for_light, "md": md, **_checks.options(verify=verify)}
 
     def learn(previous: Codebook | None, number: int) -> MsgGenerator[Codebook]:
         return learn_codebook(
             detectors,
             mirrors,
             volts_per_turn=volts_per_turn,
-            limits=bounds,
             previous=previous,
             seed=first_seed + number,
             wiring=wiring,
-            **kinds,
+            **told,
             **shared,
         )
 

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gm_bluesky._util.versions import check_version
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.records.streams import fold
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 # In the reason of a run that ended early, and could not take its mirrors to their safe place.
 NOT_PARKED = "The mirrors could not be parked either"
 Row = dict[str, Any]
@@ -109,6 +110,26 @@ class RunRecord:
             table = run[name].read()
             streams[name] = {str(key): np.asarray(table[key]) for key in table.variables}
         return cls(run.metadata["start"], run.metadata.get("stop"), streams)
+
+    @cached_property
+    def bench(self) -> BenchDescription | None:
+        """The bench as the plan drove and read it; None for a run of somebody else's plan."""
+        layout = self.start.get("gm")
+        if not isinstance(layout, Mapping):
+            return None
+        return BenchDescription.from_dict(layout.get("bench") or self._scattered_bench(layout))
+
+    def _scattered_bench(self, layout: Mapping[str, Any]) -> Row:
+        """Before format 3, it is in the search's settings, the arguments or the codebook."""
+        args = self.start.get("plan_args", {})
+        swept = sorted([args.get("start", -np.inf), args.get("stop", np.inf)])
+        found = {
+            "ports": layout.get("ports", 0),
+            "limits": np.outer(swept, [1] * layout.get("mirrors", 0)),
+        }
+        if book := self.previous or self.codebook:
+            found |= book.bench.to_dict()
+        return {**found, **args, **(layout.get("search") or {}).get("settings", {})}
 
     @cached_property
     def readings(self) -> Columns:

@@ -1,79 +1,106 @@
-"""Build a search from the settings that a run records, so that plans and replay build the same."""
+"""Build a search from what a run records, so that plans and replay build the same."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.model.bench import BenchDescription
-from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.codebook import Codebook, as_calibrated
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.lock import Tracker
 from gm_bluesky.search.methods import METHODS
 from gm_bluesky.search.model_free.gbnm import Constraint
 from gm_bluesky.search.model_free.paper import gbnm_port
+from gm_bluesky.search.options import (
+    CheckOptions,
+    GbnmOptions,
+    HoldOptions,
+    LearnOptions,
+    Options,
+    SearchOptions,
+)
 from gm_bluesky.search.protocol import Routine, SearchResult, Task
 from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.route import Route
 from gm_bluesky.search.verify import check, drawn
 
-Settings = Mapping[str, Any]
+AnyOptions = TypeVar("AnyOptions", bound=Options)
 
 
-def rig_of(settings: Settings, codebook: Codebook | None = None) -> Rig:
-    """With a ``codebook``, the rig is driven and read as it was when that was learned."""
-    kinds = {"actuator": codebook.actuator, "readout": codebook.readout} if codebook else {}
-    bench = BenchDescription.from_dict({**settings, **kinds})
-    rig = Rig(bench, APPROACHES[settings.get("approach", "auto")])
-    if codebook is not None:
-        rig.take(Route.of(codebook, rig.limits))
+@dataclass(frozen=True)
+class Setup(Generic[AnyOptions]):
+    """All that decides a search's steps, besides its readings and a codebook to start from."""
+
+    bench: BenchDescription
+    options: AnyOptions
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.options.seed)
+
+    def stored(self) -> dict[str, Any]:
+        """The start document's ``gm.search``. The bench is in ``gm.bench``."""
+        return {"kind": self.options.kind, "settings": self.options.to_dict()}
+
+
+def rig_of(bench: BenchDescription, approach: str = SearchOptions.approach) -> Rig:
+    return Rig(bench, APPROACHES[approach])
+
+
+def _rig_for(bench: BenchDescription, codebook: Codebook) -> Rig:
+    """One that reaches the codewords as they were reached when they were learned."""
+    rig = rig_of(bench)
+    rig.take(Route.of(codebook, bench.limits))
     return rig
 
 
-def _task(settings: Settings, previous: Codebook | None) -> Task:
-    turn = None if settings["volts_per_turn"] is None else np.array(settings["volts_per_turn"])
-    return Task(np.random.default_rng(settings["seed"]), turn, previous, settings)
+def _call(function: str, setup: Setup[LearnOptions], previous: Codebook | None) -> Any:
+    task = Task(setup.rng(), previous and as_calibrated(previous), setup.options)
+    return resolve_name(function)(rig_of(setup.bench, setup.options.approach), task)
 
 
-def learning(settings: Settings, previous: Codebook | None) -> Routine[Codebook]:
-    routine = resolve_name(METHODS[settings["method"]].routine)
-    codebook: Codebook = yield from routine(rig_of(settings), _task(settings, previous))
-    return replace(codebook, method=codebook.method or settings["method"])
+def learning(setup: Setup[LearnOptions], previous: Codebook | None) -> Routine[Codebook]:
+    method = setup.options.method
+    codebook: Codebook = yield from _call(METHODS[method].routine, setup, previous)
+    return replace(codebook, method=codebook.method or method, power_cap=setup.bench.power_cap)
 
 
-def expected_readings(settings: Settings, previous: Codebook | None) -> int | None:
-    if (estimate := METHODS[settings["method"]].estimate) is None:
-        return None
-    count: int | None = resolve_name(estimate)(rig_of(settings), _task(settings, previous))
-    return count
+def expected_readings(setup: Setup[LearnOptions], previous: Codebook | None) -> int | None:
+    estimate = METHODS[setup.options.method].estimate
+    return None if estimate is None else _call(estimate, setup, previous)
 
 
 def searching(
-    rig: Rig, settings: Settings, constraints: Sequence[Constraint] = ()
+    rig: Rig, setup: Setup[GbnmOptions], constraints: Sequence[Constraint] = ()
 ) -> Routine[SearchResult]:
-    if settings["sphere"] is not None:
-        centre, radius = np.array(settings["sphere"]["centre"]), settings["sphere"]["radius"]
+    options = setup.options
+    if options.sphere is not None:
+        centre, radius = np.array(options.sphere["centre"]), options.sphere["radius"]
 
         def sphere(volts: Floats) -> float:
             return float(np.linalg.norm(volts - centre) / radius - 1)
 
         constraints = [*constraints, sphere]
-    rng = np.random.default_rng(settings["seed"])
-    port, starts, iterations, agree = (
-        settings[name] for name in ("port", "starts", "iterations", "agree")
+    effort = options.starts, options.iterations, options.agree
+    return gbnm_port(rig, setup.rng(), options.port, *effort, constraints)
+
+
+def checking(setup: Setup[CheckOptions], codebook: Codebook) -> Routine[Codebook]:
+    """A check compares with the calibration, however many checks have come between."""
+    rig, calibrated = _rig_for(setup.bench, codebook), as_calibrated(codebook)
+    ports = drawn(rig, setup.rng(), setup.options.verify if codebook.model else None)
+    checked = yield from check(rig, calibrated, setup.options.threshold, ports)
+    return replace(
+        checked,
+        calibrated_shares=calibrated.shares,
+        calibrated_power=calibrated.power,
+        power_cap=setup.bench.power_cap,
     )
-    return gbnm_port(rig, rng, port, starts, iterations, agree, constraints)
 
 
-def checking(settings: Settings, codebook: Codebook) -> Routine[Codebook]:
-    rig, rng = rig_of(settings, codebook), np.random.default_rng(settings.get("seed"))
-    ports = drawn(rig, rng, settings.get("verify") if codebook.model else None)
-    return check(rig, codebook, settings["threshold"], ports)
-
-
-def tracker(settings: Settings, codebook: Codebook) -> Tracker:
-    rng = np.random.default_rng(settings["seed"])
-    return Tracker(rig_of(settings, codebook), rng, codebook, settings["port"])
+def tracker(setup: Setup[HoldOptions], codebook: Codebook) -> Tracker:
+    rig = _rig_for(setup.bench, codebook)
+    return Tracker(rig, setup.rng(), as_calibrated(codebook), setup.options.port)

@@ -39,15 +39,22 @@ def expected_readings(rig: Rig, task: Task) -> int | None:
     """Roughly, for a progress bar."""
     if rig.readout.counted:
         return None
-    probes = first_probes(rig) + 4 + (5 * rig.shifters if task.turn is None else 0)
+    probes = (
+        first_probes(rig) + 4 + (5 * rig.shifters if task.options.volts_per_turn is None else 0)
+    )
     if _wiring(task) and wired.suits(rig):
         probes = wired.expected_probes(rig)
-    return (5 if task.previous else probes) + (task.settings.get("verify") or rig.ports)
+    return (5 if task.previous else probes) + min(task.options.verify or rig.ports, rig.ports)
 
 
 def calibrate(rig: Rig, task: Task) -> Routine[Codebook]:
-    rng, turn, previous, wiring = task.rng, task.turn, task.previous, _wiring(task)
-    ports = drawn(rig, rng, task.settings.get("verify"))
+    rng, turn, previous, wiring = (
+        task.rng,
+        task.options.volts_per_turn,
+        task.previous,
+        _wiring(task),
+    )
+    ports = drawn(rig, rng, task.options.verify)
     if previous is not None:
         if _suits(rig, task, previous) and (
             codebook := (yield from recalibrate(rig, rng, previous, ports))
@@ -76,13 +83,13 @@ def calibrate(rig: Rig, task: Task) -> Routine[Codebook]:
     codebook, attempt = yield from _dense(attempt, turns)
     yield None
     codebook = _with_wiring(codebook, attempt, wiring, tried is not None)
-    if fault := task.settings.get("wiring_fault"):
+    if fault := task.options.wiring_fault:
         return replace(codebook, note=f"The wiring did not fit, and was not used: {fault}")
     return codebook
 
 
 def _wiring(task: Task) -> Wiring | None:
-    wiring: Wiring | None = task.settings.get("wiring")
+    wiring = task.options.wiring
     return task.previous.wiring if wiring is None and task.previous else wiring
 
 
@@ -108,7 +115,7 @@ def _with_wiring(book: Codebook, attempt: Attempt, given: Wiring | None, tried: 
 
 def _suits(rig: Rig, task: Task, previous: Codebook) -> bool:
     """Whether its approach may be used. A model holds only for the one that it was fitted with."""
-    free = task.settings.get("approach", "auto") == "auto" or not rig.actuator.memory
+    free = task.options.approach == "auto" or not rig.actuator.memory
     return free or rig.policy.windowed == (previous.window is not None)
 
 

@@ -1,13 +1,14 @@
 """Tell light from darkness, in any units, from the detectors alone."""
 
 from collections import deque
-from statistics import median
+from statistics import median_low
 
 import numpy as np
 from scipy.special import chdtrc, pdtr
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readouts import Readout
 from gm_bluesky.search.protocol import Step
 
@@ -16,6 +17,8 @@ DIM = 0.4  # of the usual total
 _FEWEST_PHOTONS = 4  # in two readings of all ports
 _UNLIKELY = 1e-3  # the chance that the usual light gives a count so low that it is doubted
 _MOST_DECIBELS = 300
+_LONE_SPREAD = 0.2  # of the mean; three readings of noise alone agree so well once in 500 times
+_REACH = 0.25  # of the range of effort, within which to look for a way out of a null
 DECIBELS = 'Readings in dB or dBm need readout="dB".'
 
 
@@ -64,6 +67,21 @@ def lit(first: Floats, second: Floats, counted: bool = False) -> bool:
     return bool(positive and np.linalg.norm(first - second) < 0.5 * np.linalg.norm(mean))
 
 
+def shows_light(rows: Floats, readout: Readout) -> bool:
+    """Whether the last of some readings at the same volts show light.
+
+    Two readings of a lone detector's noise often agree by chance, so it must give three.
+    """
+    if readout.counted or rows.shape[1] > 1:
+        return len(rows) >= 2 and lit(rows[-2], rows[-1], readout.counted)
+    return len(rows) >= 3 and bool(np.ptp(rows[-3:]) < _LONE_SPREAD * rows[-3:].mean())
+
+
+def dropped(powers: Floats, readout: Readout) -> bool:
+    """Whether a reading looks lost on its way: only counters read exactly nothing in light."""
+    return not (readout.counted or powers.any())
+
+
 def varies(counts: Floats) -> bool:
     """Whether counts vary more than dark counts do, by Fisher's index of dispersion."""
     mean = counts.mean(axis=0)
@@ -72,10 +90,22 @@ def varies(counts: Floats) -> bool:
     return bool(freedom and chdtrc(freedom, np.sum((counts - mean) ** 2 / mean)) < _UNLIKELY)
 
 
-def nudge(volts: Floats, low: Floats, high: Floats) -> Floats:
-    """Nearby volts, with the mirrors moved by unequal steps towards mid-range."""
-    steps = 0.05 * (high - low) * (1 - np.arange(len(volts)) * 0.618 % 1)
-    return np.asarray(volts + np.where(volts > (low + high) / 2, -steps, steps))
+def _uneven(count: int, number: int = 1) -> Floats:
+    """Fractions of 1 that differ from channel to channel and with ``number`` (a Weyl sequence)."""
+    return 1 - np.arange(count) * number * 0.618 % 1
+
+
+def nudge(volts: Floats, bench: BenchDescription) -> Floats:
+    """Nearby volts, with the phase shifters moved by unequal steps towards mid-range."""
+    steps = 0.05 * np.ptp(bench.limits, axis=0) * _uneven(len(volts))
+    return bench.allowed(volts + np.where(volts > bench.limits.mean(axis=0), -steps, steps))
+
+
+def elsewhere(bench: BenchDescription, number: int) -> Floats:
+    """The ``number``-th of some settings with unrelated phases, well short of the high limits."""
+    low, high = bench.actuator.effort(bench.limits)
+    effort = low + _REACH * (high - low) * _uneven(bench.shifters, number)
+    return bench.allowed(bench.actuator.volts(effort))
 
 
 def responds(before: Floats, after: Floats) -> bool:
@@ -89,10 +119,11 @@ class LightWatch:
 
     A dim reading is not always a dark one: with some ports unseen, or a weak detector, the
     mirrors alone can dim the total. The `witness`, a recent bright step, tells the two apart.
+    Every level is a lower median, so that no single reading can raise it.
     """
 
-    def __init__(self, counted: bool = False) -> None:
-        self._counted = counted
+    def __init__(self, readout: Readout) -> None:
+        self._counted = readout.counted
         self._totals: deque[float] = deque(maxlen=15)
         self._dimmest = 1.0  # the least part of the usual total that was seen with the laser on
         self.witness: Step | None = None
@@ -103,22 +134,24 @@ class LightWatch:
             return self._dim(total, self.witnessed)
         if self._dimmest < 0.05:
             return False
-        return self._dim(total, self._dimmest * median(self._totals))
+        return self._dim(total, self._dimmest * median_low(self._totals))
 
     def _dim(self, total: float, usual: float) -> bool:
         by_chance = self._counted and pdtr(max(total, 0), usual) > _UNLIKELY
-        return total < DIM * usual and not by_chance
+        return usual > 0 and total < DIM * usual and not by_chance
 
     def confirms(self, total: float) -> bool:
         """Whether the witness, read again, still has its light."""
         return total > DIM * self.witnessed
 
     def accept(self, step: Step, total: float) -> None:
+        if not self._totals and self.witnessed > 0:  # The light check vouches for no more.
+            total = min(total, self.witnessed)
         if self._counted:  # A low count is chance more often than the mirrors' doing.
             self._totals.append(total)
-            self.witness, self.witnessed = step, median(self._totals)
+            self.witness, self.witnessed = step, median_low(self._totals)
         elif self._totals and self.suspects(total):
-            self._dimmest = total / median(self._totals)
-        elif total > 0 and (not self._totals or total > 0.7 * median(self._totals)):
+            self._dimmest = total / median_low(self._totals)
+        elif total > 0 and (not self._totals or total > 0.7 * median_low(self._totals)):
             self._totals.append(total)
-            self.witness, self.witnessed = step, total
+            self.witness, self.witnessed = step, min(total, median_low(self._totals))

@@ -10,6 +10,7 @@ class Method:
     routine: str
     arguments: tuple[str, ...] = ()  #: the plan's arguments that it uses, beyond those of all
     needs_butterfly: bool = False
+    needs_shares: bool = True  #: False if one detector is enough
     estimate: str | None = None  #: likewise called: how many readings to expect
 
 
@@ -18,6 +19,7 @@ METHODS = {
         "fit a model to a few probes",
         "gm_bluesky.search.calibrate:calibrate",
         ("wiring", "previous"),
+        needs_shares=False,
         estimate="gm_bluesky.search.calibrate:expected_readings",
     ),
     "gbnm": Method(

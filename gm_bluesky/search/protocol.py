@@ -5,9 +5,9 @@ A search is written as a generator, a *routine*. It yields a `Batch` of steps, a
 routine into ask and tell.
 """
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky._util.wording import counted, percent, verdict
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.search.approach import Approach
+from gm_bluesky.search.options import LearnOptions
 
 T = TypeVar("T")
 
@@ -81,12 +82,15 @@ class HoldResult:
     unwinds: int
     ok: bool
     reason: str
+    power: float | None = None  #: at the end, if there is one detector, whose share is always 1
 
     def __repr__(self) -> str:
+        light = f"Mean share {percent(self.mean_share)}, and {percent(self.share)} at the end."
+        if self.power is not None:
+            light = f"Power {self.power:.4g} at the end. A share needs two or more detectors."
         return (
             f"Hold ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
-            f"Mean share {percent(self.mean_share)}, and {percent(self.share)} at the end. "
-            f"Relocks: {self.relocks}. Steps back by a turn: {self.unwinds}."
+            f"{light} Relocks: {self.relocks}. Steps back by a turn: {self.unwinds}."
         )
 
 
@@ -95,9 +99,8 @@ class Task:
     """What a method of learning is asked to do."""
 
     rng: np.random.Generator
-    turn: Floats | None  #: the volts per turn, if the user knows them
     previous: Codebook | None
-    settings: Mapping[str, Any]  #: as the run records them
+    options: LearnOptions
 
 
 class Search(Generic[T]):

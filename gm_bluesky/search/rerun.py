@@ -1,14 +1,17 @@
 """Run a stored search again on its own readings, and confirm that it takes the same steps."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gm_bluesky.errors import GreenMachineError, InputError
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.records.run import RunRecord
 from gm_bluesky.search import build
+from gm_bluesky.search.options import CheckOptions, GbnmOptions, HoldOptions, LearnOptions
 from gm_bluesky.search.protocol import Answer, Routine, Search
 
 # Of a mirror's range. Another processor or BLAS rounds differently, and a fit then ends elsewhere.
@@ -24,12 +27,18 @@ class Rerun:
 
 def verify_record(record: RunRecord) -> Rerun:
     """Whether the search, told the recorded readings, asks for the recorded volts again."""
-    spec = record.start.get("gm", {}).get("search")
-    search = Search(_routine(spec, record))
-    tolerance = _TOLERANCE * build.rig_of(spec["settings"]).span
+    spec, bench = record.start.get("gm", {}).get("search"), record.bench
+    if not spec or bench is None:
+        raise InputError(
+            f"A run of {record.start.get('plan_name', 'this plan')} holds no search that can be "
+            "run again. Choose a run of learn_codebook, gbnm_search, check_codebook or "
+            "hold_codeword."
+        )
+    search = Search(_routine(spec["kind"], spec["settings"], bench, record.previous))
+    tolerance = _TOLERANCE * np.ptp(bench.limits, axis=0)
     volts, powers = (record.readings.get(key, np.empty(0)) for key in ("gm_volts", "gm_powers"))
     times = record.readings.get("gm_time", np.zeros(len(volts)))
-    numbers = 1.0 + np.flatnonzero(record.streams.get("primary", {}).get("gm_used", ()))
+    numbers = 1 + np.flatnonzero(record.streams.get("primary", {}).get("gm_used", ())).astype(float)
     steps = 0
     try:
         while steps < len(volts):
@@ -63,22 +72,18 @@ def verify_record(record: RunRecord) -> Rerun:
     return Rerun(bool(same), steps, "" if same else "The steps agree, but the result differs.")
 
 
-def _routine(spec: Any, record: RunRecord) -> Routine[Any]:
-    name = record.start.get("plan_name", "this plan")
-    if not spec:
-        raise InputError(
-            f"A run of {name} holds no search that can be run again. Choose a run of "
-            "learn_codebook, gbnm_search, check_codebook or hold_codeword."
-        )
-    kind, settings = spec["kind"], spec["settings"]
-    if kind == "learn":
-        return build.learning(settings, record.previous)
-    if kind == "gbnm":
-        if settings["constraints"]:
+def _routine(
+    kind: str, settings: Mapping[str, Any], bench: BenchDescription, previous: Codebook | None
+) -> Routine[Any]:
+    if kind == LearnOptions.kind:
+        return build.learning(build.Setup(bench, LearnOptions.from_dict(settings)), previous)
+    if kind == GbnmOptions.kind:
+        options = GbnmOptions.from_dict(settings)
+        if options.constraints:
             raise InputError("This search had constraints written in Python, which no run stores.")
-        return build.searching(build.rig_of(settings), settings)
-    if record.previous is None:
-        raise InputError(f"This run of {name} ended before it recorded its codebook.")
-    if kind == "check":
-        return build.checking(settings, record.previous)
-    return build.tracker(settings, record.previous).run()
+        return build.searching(build.rig_of(bench, options.approach), build.Setup(bench, options))
+    if previous is None:
+        raise InputError("This run ended before it recorded its codebook.")
+    if kind == CheckOptions.kind:
+        return build.checking(build.Setup(bench, CheckOptions.from_dict(settings)), previous)
+    return build.tracker(build.Setup(bench, HoldOptions.from_dict(settings)), previous).run()

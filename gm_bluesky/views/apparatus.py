@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
-from gm_bluesky.model.actuators import ACTUATORS, Actuator
-from gm_bluesky.model.readouts import READOUTS, Readout
+from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR, Actuator
+from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS, Readout
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.records.run import RunRecord
 
@@ -22,7 +22,7 @@ class Apparatus:
 
     @property
     def shifter(self) -> str:
-        return "Heater" if self.actuator.heats else "Mirror"
+        return self.actuator.noun.capitalize()
 
     @property
     def drive(self) -> str:
@@ -31,14 +31,6 @@ class Apparatus:
     @property
     def unit(self) -> str:
         return "A" if self.by_current else "V"
-
-    @property
-    def light(self) -> str:
-        """The label of `gm_powers`."""
-        if self.readout.counted:
-            return "Photons in a reading"
-        made = self.readout.linear(np.zeros(1)).any()
-        return f"Power (linear, from {self.readout.name})" if made else "Power (detector units)"
 
     def heat(self, book: Codebook) -> tuple[Floats, str]:
         """Each codeword's electrical power and its unit: watts, or else a part of the most."""
@@ -51,22 +43,16 @@ class Apparatus:
 
 
 def apparatus_of(source: Any) -> Apparatus:
-    """Of a `RunRecord`, by its plan, its codebook and its bench; or of a codebook or a model."""
+    """Of a `RunRecord`, a codebook or a model."""
     if not isinstance(source, RunRecord):
         return Apparatus(ACTUATORS[source.actuator], READOUTS[source.readout])
-    bench = _table(source.start, "bench_description")
-    told = {
-        **_table(bench, "simulator"),
-        **_table(bench, "detectors"),
-        **_table(bench, "mirrors"),
-    }
-    if "gm" in source.start:
-        if book := source.codebook or source.previous:
-            told |= {"actuator": book.actuator, "readout": book.readout}
-        told |= _table(source.start, "plan_args")
+    file = _table(source.start, "bench_description")
+    told = {**_table(file, "simulator"), **_table(file, "detectors"), **_table(file, "mirrors")}
+    if source.bench is not None:  # Of a stock plan's run, only the bench file tells.
+        told |= {"actuator": source.bench.actuator.name, "readout": source.bench.readout.name}
     return Apparatus(
-        ACTUATORS.get(str(told.get("actuator")), ACTUATORS["piezo"]),
-        READOUTS.get(str(told.get("readout")), READOUTS["power"]),
+        ACTUATORS.get(str(told.get("actuator")), ACTUATORS[DEFAULT_ACTUATOR]),
+        READOUTS.get(str(told.get("readout")), READOUTS[DEFAULT_READOUT]),
         told.get("drive") == "current",
         told.get("resistance"),
     )

@@ -84,7 +84,7 @@ def _codebook_panels(subject: Subject) -> dict[str, Panel]:
         codebooks.plot_matrix(book, right, part="phase")
 
     found = {}
-    if book.crosstalk is not None:
+    if book.crosstalk is not None and len(book.shares) > 1:
         caption = "Where each codeword's light was measured."
         if prediction_note(book):
             caption = "Where each codeword's light was measured, or is predicted to go."
@@ -163,9 +163,7 @@ def _phasor_panel(book: Codebook, port: int | None) -> Panel:
         codebooks.plot_phases(book, left)
         codebooks.plot_phasors(book, right, port=int(book.shares.argmin()) + 1)
 
-    apparatus = apparatus_of(book)
-    noun, kind = apparatus.shifter.lower(), apparatus.actuator
-    flaw = "hysteresis" if kind.memory else "crosstalk" if kind.heats else "any curve"
+    noun, flaw = book.bench.actuator.noun, book.bench.actuator.flaw
     doubt = "" if book.model else f" They are approximate: without a fit, {flaw} is left in."
     if len(ports) > 8:
         caption = "The codewords' phases, and the worst port's as phasors."
@@ -192,6 +190,8 @@ def _reading_panels(subject: Subject) -> dict[str, Panel]:
             return {"visibility": single(caption, scans.plot_visibility, 4.5)}
         case "dark":
             return {"dark": single("Readings with every shutter closed.", scans.plot_dark, 3.6)}
+        case "hold" | "search" if record.start["gm"].get("ports") == 1:
+            return {"readings": single("The one detector's power.", scans.plot_readings, 3.6)}
         case "hold":
             caption = f"The held port's share, and the {apparatus.drive}s that kept it there."
             return {"hold": Panel(caption, 5.2, lambda figure: draw_hold(record, figure))}
@@ -212,7 +212,7 @@ def _fringe_panel(record: RunRecord, port: int | None) -> Panel:
         for number, ax in zip(ports, rows, strict=True):
             scans.plot_fringes(record, ax, port=number).label_outer()
             ax.set(title=ax.get_title() if ax is rows[0] else "", ylabel="")
-        figure.supylabel(apparatus_of(record).light, fontsize="medium")
+        figure.supylabel(apparatus_of(record).readout.label, fontsize="medium")
 
     caption = "Readings (dots) and their fit (lines)"
     if port is None and len(ports) < record.start["gm"]["ports"]:

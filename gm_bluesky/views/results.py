@@ -63,7 +63,7 @@ def visibility_table(record: RunRecord) -> Table:
 def _codebook(subject: Subject) -> PagePart:
     book, receiver, apparatus = subject.codebook, subject.receiver, apparatus_of(subject.record)
     ports, mirrors = book.volts.shape
-    columns = {"Share": [share_text(book, row) for row in range(ports)]}
+    columns = {"Share" if ports > 1 else "Power": [share_text(book, row) for row in range(ports)]}
     if receiver is not None:
         columns["Extinction"] = [
             _decibels(value) + " (predicted)" * (not measured)

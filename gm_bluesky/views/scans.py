@@ -68,7 +68,10 @@ def plot_fringes(
     elif fit:
         title += ": none found"
     ax = frame(
-        ax, title, f"{apparatus.shifter} {apparatus.drive} ({apparatus.unit})", apparatus.light
+        ax,
+        title,
+        f"{apparatus.shifter} {apparatus.drive} ({apparatus.unit})",
+        apparatus.readout.label,
     )
 
     far = abs(volts - volts[0]).argmax() + 1
@@ -138,7 +141,7 @@ def plot_dark(run: RunLike, ax: Axes | None = None) -> Axes:
     """Each detector's reading with the shutters closed, and its noise."""
     powers = readings_of(record := as_record(run), "dark")["gm_powers"]
     title = "Dark levels, with the standard deviation of a reading"
-    ax = frame(ax, title, "Detector", apparatus_of(record).light)
+    ax = frame(ax, title, "Detector", apparatus_of(record).readout.label)
     ports = np.arange(1, powers.shape[1] + 1)
     ax.axhline(0, color=GREY, lw=0.8)
     style: Style = (

@@ -4,8 +4,7 @@ import json
 from collections.abc import Iterator
 
 from gm_bluesky._util.wording import counted, percent
-from gm_bluesky.model.readouts import READOUTS
-from gm_bluesky.optics.codebook import Codebook, share_text
+from gm_bluesky.optics.codebook import ONE_DETECTOR, Codebook, share_text
 from gm_bluesky.records.outcomes import STOPPED, outcome
 from gm_bluesky.records.run import Columns, RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
@@ -67,23 +66,30 @@ def _result(record: RunRecord, result: Columns) -> Iterator[str]:
     if record.codebook is not None:
         yield from _codebook(record.codebook, view_of(record) == "check")
     elif view_of(record) == "hold":
-        yield f"port {port} held {share} of the light on average."
         held = json.loads(result["details"][-1])
         events = (counted(held[f"{noun}s"], noun) for noun in ("relock", "unwind"))
-        yield f"It ended at {percent(held['share'])}, after {' and '.join(events)}."
+        after = f"after {' and '.join(events)}"
+        if (power := held.get("power")) is not None:
+            yield from (f"the one detector ended at {power:.4g}, {after}.", ONE_DETECTOR)
+            return
+        yield f"port {port} held {share} of the light on average."
+        yield f"It ended at {percent(held['share'])}, {after}."
     else:
         yield f"port {port} gets {share} of the light."
 
 
 def _codebook(book: Codebook, checked: bool) -> Iterator[str]:
     ports, worst = len(book.shares), int(book.shares.argmin())
+    if ports == 1:
+        yield from (f"the one detector reads {share_text(book, 0)}.", ONE_DETECTOR, book.note)
+        return
     yield f"the worst port, {worst + 1}, gets {share_text(book, worst)} of the light."
     if book.model is not None and (error := book.model.prediction_error) is not None:
         line = (
             f"The model's prediction error {'was' if checked else 'is'} {percent(error)} of the "
             f"mean power{' when it was learned' * checked}, on readings that the fit did not use."
         )
-        if READOUTS[book.readout].counted and book.power:
+        if book.bench.readout.counted and book.power:
             photons = book.power / ports
             line += (
                 f" Counting {photons:.3g} photons a port alone gives {percent(photons**-0.5, 0)}."

@@ -35,7 +35,7 @@ def test_a_large_one_shows_its_worst_ports_on_one_screen():
     ("data", "message"),
     [
         ({"volts": [[1, 2]], "shares": [1]}, "no 'format'"),
-        ({"format": 3}, "Upgrade"),
+        ({"format": 4}, "Upgrade"),
         ({"format": 1, "volts": [[1, 2]]}, "no 'shares'"),
         ({"format": 1, "volts": [[1, None]], "shares": [1]}, "finite"),
         ({"format": 1, "volts": [[1, 2], [3]], "shares": [1, 1]}, "regular"),

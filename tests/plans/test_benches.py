@@ -7,7 +7,7 @@ import pytest
 
 from gm_bluesky import InputError, NoLightError, plans
 from gm_bluesky.app.bench.build import load_bench
-from gm_bluesky.app.session.plans import FROM_BENCH, bind_plans
+from gm_bluesky.app.session.plans import bind_plans
 from gm_bluesky.catalog import load_codebook
 from gm_bluesky.records import RunRecord
 from gm_bluesky.search.fitting.refit import fit_record
@@ -32,10 +32,6 @@ def run(RE, bench, name, *args, mirrors=None, **options):
 def lit(RE, bench, codebook, port):
     RE(plans.apply_codeword([bench.mirrors], codebook, port))
     return bench.sim.truth.shares()[port - 1] / bench.sim.truth.ceilings()[port - 1]
-
-
-def test_every_plan_says_what_it_takes_from_the_bench():
-    assert set(FROM_BENCH) == set(plans.__all__)
 
 
 @pytest.mark.parametrize("name", ["slow-piezos", "heater-chip", "photon-counters"])

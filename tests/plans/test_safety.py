@@ -242,7 +242,9 @@ BAD = {
     "no port 1.5": lambda d, m: plans.apply_codeword(m, BOOK, 1.5),
     "no port '1'": lambda d, m: plans.apply_codeword(m, BOOK, "1"),
     "two mirrors": lambda d, m: plans.learn_codebook(d, [Mirrors(m[0].bench, 0)]),
-    "two detectors": lambda d, m: plans.learn_codebook([Plain("one", lambda: 1.0)], m),
+    "two detectors": lambda d, m: plans.learn_codebook(
+        [Plain("one", lambda: 1.0)], m, method="gbnm"
+    ),
     "No detectors": lambda d, m: plans.learn_codebook([], m),
     "given twice": lambda d, m: plans.learn_codebook(d, m + m),
     "detectors come before": lambda d, m: plans.learn_codebook(m, d),

@@ -122,7 +122,8 @@ def test_a_report_on_heaters_says_nothing_of_hysteresis(kind, no_pictures):
 
 def test_a_piezo_swept_as_a_linear_stage_is_said_to_lag(no_pictures):
     run = record("sweep")
-    start = {**run.start, "plan_args": run.start["plan_args"] | {"actuator": "linear"}}
+    bench = run.bench.to_dict() | {"actuator": "linear"}
+    start = {**run.start, "gm": run.start["gm"] | {"bench": bench}}
     assert Page(run_report(replace(run, start=start))).lines[4].startswith("The way back lags by")
 
 

@@ -6,9 +6,11 @@ from gm_bluesky.app.bench.tables import Detectors, Mirrors
 from gm_bluesky.devices import MirrorBank, PhotodiodeBank
 from gm_bluesky.devices.drivers import Inputs, Outputs
 from gm_bluesky.errors import InputError
-from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR
 from gm_bluesky.model.heat import PowerCap
+from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.search.approach import APPROACHES
+from gm_bluesky.search.options import SearchOptions
 
 _HEATER_KEYS = ("drive", "resistance", "max_power")
 _LARGEST_DB = 300  # far beyond any meter, and still a finite power
@@ -16,15 +18,15 @@ _LARGEST_DB = 300  # far beyond any meter, and still a finite power
 
 def mirror_bank(table: Mirrors, driver: Outputs) -> MirrorBank:
     size = len(driver.sources)
-    kind = ACTUATORS[table.actuator or "piezo"]
-    if APPROACHES[table.approach or "auto"].probes.wipes and not kind.memory:
+    kind = ACTUATORS[actuator := table.actuator or DEFAULT_ACTUATOR]
+    if APPROACHES[table.approach or SearchOptions.approach].probes.wipes and not kind.memory:
         raise InputError(
             f'mirrors.approach wipes hysteresis, and actuator = "{kind.name}" has none. Remove it.'
         )
-    if not kind.heats:
-        if given := [key for key in _HEATER_KEYS if key in table.model_fields_set]:
-            raise InputError(f'mirrors.{given[0]} goes only with actuator = "heater". Add that.')
-    elif (table.bounds(size)[0] < 0).any():
+    given = [key for key in _HEATER_KEYS if key in table.model_fields_set]
+    if given and not kind.heats:
+        raise InputError(f'mirrors.{given[0]} goes only with actuator = "heater". Add that.')
+    if (table.bounds(size)[0] < kind.least_drive).any():
         raise InputError(
             "mirrors.limits go below 0, where a heater only warms up again. Start them at 0."
         )
@@ -32,6 +34,7 @@ def mirror_bank(table: Mirrors, driver: Outputs) -> MirrorBank:
         driver,
         limits=table.bounds(size),
         power_cap=_power_cap(table, size),
+        actuator=actuator,
         units="A" if table.drive == "current" else "V",
         **table.model_dump(include={"settle_time", "max_step", "step_time"}),
     )
@@ -73,5 +76,9 @@ def detector_bank(table: Detectors, driver: Inputs) -> PhotodiodeBank:
             "Remove it: a calibration fits the dark counts."
         )
     return PhotodiodeBank(
-        driver, readout=table.readout or "power", gain=gain, averages=table.averages, **levels
+        driver,
+        readout=table.readout or DEFAULT_READOUT,
+        gain=gain,
+        averages=table.averages,
+        **levels,
     )

@@ -100,7 +100,7 @@ def inspect_bench(bench: Bench, findings: Findings, *, detectors: bool = True) -
 
 
 def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
-    mirrors, effort = bench.mirrors, ACTUATORS[bench.actuator or "piezo"].effort
+    mirrors, effort = bench.mirrors, ACTUATORS[bench.mirrors.actuator].effort
     (low, high), now, unit = mirrors.limits, mirrors.get(), mirrors.units
     turn = np.abs(np.full(mirrors.size, bench.volts_per_turn or 0.0))
     short = effort(turn) > effort(high) - effort(low)

@@ -20,6 +20,7 @@ from gm_bluesky.app.bench.drivers import tables_of
 from gm_bluesky.app.bench.tables import BankTable, Detectors, Mirrors, Shutters, Table, one_of
 from gm_bluesky.app.toml_files import explain, read_toml
 from gm_bluesky.errors import InputError
+from gm_bluesky.search.options import RANGES, LearnOptions
 from gm_bluesky.sim.settings import PRESETS, BenchSettings
 
 VERSION = 1
@@ -48,7 +49,7 @@ class BenchFile(Table):
     name: str | None = Field(default=None, min_length=1, max_length=100)
     notes: str | None = None
     timeout: float = Field(default=5.0, gt=0, le=3600)
-    verify: int | None = Field(default=None, ge=1)
+    verify: int | None = Field(default=LearnOptions.verify, ge=RANGES["verify"][0])
     epics_addresses: str | None = None
     simulator: Simulator | None = None
     mirrors: SerializeAsAny[Mirrors] = Field(default_factory=Mirrors)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
@@ -97,8 +96,7 @@ def _sweep(stroke: Stroke, index: int) -> MsgGenerator[FringeFit | None]:
     points = int(np.clip(_POINTS_A_TURN * (stroke.turns[index] or unknown), *_POINTS)) + 1
     if kind.memory:
         yield from bps.mv(mirror, high)  # the loop then starts from a known state
-    words: dict[str, Any] = {"actuator": kind.name, "readout": bench.detectors.readout}
-    fit = yield from phase_sweep([bench.detectors], [mirror], low, high, points, back=True, **words)
+    fit = yield from phase_sweep([bench.detectors], [mirror], low, high, points, back=True)
     yield from bps.mv(mirror, stroke.rest[index])
     return fit
 

@@ -24,7 +24,7 @@ class Stroke:
 
     def __init__(self, bench: Bench) -> None:
         self.bench = bench
-        self.actuator = kind = ACTUATORS[bench.actuator or "piezo"]
+        self.actuator = kind = ACTUATORS[bench.mirrors.actuator]
         self._limits = bench.mirrors.limits
         least, most = map(kind.effort, self._limits)
         given = np.full(bench.mirrors.size, bench.volts_per_turn or np.inf)

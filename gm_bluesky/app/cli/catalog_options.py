@@ -68,8 +68,12 @@ def add_receiver_options(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def worst_share(share: float | None, measured: int | None, predicted: int | None) -> str | None:
+def worst_share(
+    share: float | None, ports: int | None, measured: int | None, predicted: int | None
+) -> str | None:
     """A codebook's worst share, marked unless the shares of all its ports were measured."""
+    if share is not None and ports == 1:
+        return "one detector"
     if share is None or not predicted:
         return percent(share) or None
     return f"{percent(share)} ({predicted} of {(measured or 0) + predicted} predicted)"

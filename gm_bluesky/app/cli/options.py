@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 
 from gm_bluesky._util.choices import Choice, described
 from gm_bluesky.errors import InputError
-from gm_bluesky.model.actuators import ACTUATORS
-from gm_bluesky.model.readouts import READOUTS
+from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR
+from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS
+from gm_bluesky.search.options import RANGES
 
 _Number = TypeVar("_Number", int, float)
 
@@ -54,7 +55,7 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
     """Add ``--seed N``, which defaults to None."""
     parser.add_argument(
         "--seed",
-        type=at_least(0),
+        type=at_least(RANGES["seed"][0]),
         metavar="N",
         help="seed of the plan's random choices (default: a fresh one, stored with the run)",
     )
@@ -70,8 +71,8 @@ def add_choice(
 
 def add_kinds(parser: argparse.ArgumentParser, default: str = "the bench's") -> None:
     """Add ``--actuator`` and ``--readout``."""
-    add_choice(parser, "actuator", ACTUATORS, f"{default}, else piezo")
-    add_choice(parser, "readout", READOUTS, f"{default}, else power")
+    add_choice(parser, "actuator", ACTUATORS, f"{default}, else {DEFAULT_ACTUATOR}")
+    add_choice(parser, "readout", READOUTS, f"{default}, else {DEFAULT_READOUT}")
 
 
 def add_wiring(parser: argparse.ArgumentParser, default: str) -> None:

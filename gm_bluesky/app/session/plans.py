@@ -4,6 +4,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
+from dataclasses import fields
 from pkgutil import resolve_name
 from typing import Any
 
@@ -15,26 +16,13 @@ from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.catalog.codebooks import named_codebook
 from gm_bluesky.devices.bank import Bank, Member
 from gm_bluesky.errors import InputError
+from gm_bluesky.search.options import LearnOptions
 
 Plan = Callable[..., MsgGenerator[Any]]
 
-_KINDS = ("actuator", "readout")
-_SEARCH = (*_KINDS, "approach")
-_LEARNING = (*_SEARCH, "volts_per_turn", "wiring", "verify")
-#: The arguments that each plan takes from the bench, unless it is given them.
-FROM_BENCH: dict[str, tuple[str, ...]] = {
-    "apply_codeword": (),
-    "check_codebook": ("verify",),
-    "dark_levels": ("readout",),
-    "error_space_map": _KINDS,
-    "gbnm_search": _SEARCH,
-    "hold_codeword": (),
-    "learn_codebook": _LEARNING,
-    "maintain_codebook": _LEARNING,
-    "optimize_port": _SEARCH,
-    "pair_visibility": (*_SEARCH, "volts_per_turn"),
-    "phase_sweep": _KINDS,
-}
+#: The options that a plan takes from the bench file, unless it is given them. The actuator and the
+#: readout are not among them, as the bench's devices tell those to any plan.
+_FROM_BENCH = {field.name for field in fields(Bench)} & set(LearnOptions.names())
 
 
 class _CallError(InputError, TypeError):
@@ -63,7 +51,7 @@ def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
         if isinstance(given.get("generator"), str):
             given["generator"] = _generator(given["generator"])
         defaults = _bench_defaults(bench, given)
-        for name in FROM_BENCH[plan.__name__]:
+        for name in _FROM_BENCH.intersection(signature.parameters):
             if given.get(name) is None:
                 given.pop(name, None)
                 if defaults.get(name) is not None:
@@ -95,12 +83,11 @@ def _bench_defaults(bench: Bench, given: dict[str, Any]) -> dict[str, Any]:
     """What the bench knows of the devices given, which may be only some of its own, or none."""
     mirrors = _channels(given.get("mirrors"), bench.mirrors)
     ports = _channels(given.get("detectors"), bench.detectors)
-    defaults: dict[str, Any] = {} if ports is None else {"readout": bench.readout}
     if mirrors is None:
-        return defaults
-    turn = bench.volts_per_turn
-    defaults["volts_per_turn"] = [turn[i] for i in mirrors] if isinstance(turn, list) else turn
-    defaults |= {"actuator": bench.actuator, "approach": bench.approach, "verify": bench.verify}
+        return {}
+    defaults = {name: getattr(bench, name) for name in _FROM_BENCH - {"wiring"}}
+    if isinstance(turn := bench.volts_per_turn, list):
+        defaults["volts_per_turn"] = [turn[i] for i in mirrors]
     if not bench.wiring or ports is None or not len(mirrors) == len(ports) == bench.mirrors.size:
         return defaults
     inputs, outputs = bench.wiring["inputs"], bench.wiring["outputs"]

@@ -21,6 +21,7 @@ from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
+from gm_bluesky.search.options import RANGES
 
 
 class NotOkError(GreenMachineError):
@@ -87,7 +88,6 @@ def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
         "actuator": _of_the_bench("Actuator", ACTUATORS),
         "readout": _of_the_bench("Readout", READOUTS),
         "approach": _of_the_bench("Approach", APPROACHES),
-        "verify": {"min": 1, "step": 1},
         "limits": {"annotation": "list[float | list[float]] | None", **volts},
         "volts_per_turn": {"annotation": "float | list[float] | None"},
         "start": volts,
@@ -95,8 +95,8 @@ def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
         "port": {"min": 1, "max": bench.detectors.size, "step": 1},
         "threshold": {"min": 0, "max": 1, "step": 0.005},
         "wait_for_light": {"min": 0, "default": PATIENCE},
-        **{name: {"min": 1, "step": 1} for name in ("num", "starts", "iterations", "checks")},
-        **{name: {"min": 0, "step": 1} for name in ("seed", "agree")},
+        **{name: {"min": 1, "step": 1} for name in ("num", "checks")},
+        **{name: {"min": least, "step": 1} for name, (least, _) in RANGES.items()},
         **{name: {"min": 0} for name in ("duration", "period", "interval")},
     }
 

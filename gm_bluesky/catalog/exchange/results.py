@@ -16,8 +16,26 @@ from gm_bluesky.optics.codebook import Codebook
 
 _NOTES = ("ok", "reason", "method", "uid", "format", "actuator", "readout", "approach", "note")
 _CHOICES = ("actuator", "readout", "approach")
-_PER_MIRROR = ("low", "high", "volts_per_turn", "window_low", "window_high", "input_line")
-_PER_PORT = ("port", "share", "share_error", "output_line")
+_PER_MIRROR = (
+    "low",
+    "high",
+    "volts_per_turn",
+    "window_low",
+    "window_high",
+    "input_line",
+    "watts_per_square",
+)
+# Numbers of the whole codebook, which stand in every row: column -> key of `Codebook.to_dict`.
+_POWERS = {"total_power": "power", "calibrated_power": "calibrated_power"}
+_PER_PORT = (
+    "port",
+    "share",
+    "share_error",
+    "calibrated_share",
+    "output_line",
+    "max_power",
+    *_POWERS,
+)
 # A mirror's values stand in every row, or above this many ports in port 1's alone.
 _MOST_REPEATS = 256
 _TRUE, _FALSE = (
@@ -40,14 +58,17 @@ def save_codebook(codebook: Codebook, path: FilePath) -> None:
         write_json(path, data)
         return
     ports, mirrors = codebook.volts.shape
-    wiring = data["wiring"] or {}
+    wiring, cap = data["wiring"] or {}, data["power_cap"] or {}
     columns = {name: [int(data[name]) if name == "ok" else data[name]] * ports for name in _NOTES}
     columns["measured"] = [int(flag) for flag in data["measured"]]
     optional = {"share_error": data["share_errors"], "output_line": wiring.get("outputs")}
+    optional["calibrated_share"] = data["calibrated_shares"]
+    powers = {name: data[key] for name, key in _POWERS.items()} | {"max_power": cap.get("watts")}
+    optional |= {name: [power] * ports for name, power in powers.items() if power is not None}
     columns |= {name: values for name, values in optional.items() if values}
     none = (None, None)
     each = (*(data["limits"] or none), data["volts_per_turn"], *(data["window"] or none))
-    blocks = zip(_PER_MIRROR, (*each, wiring.get("inputs")), strict=True)
+    blocks = zip(_PER_MIRROR, (*each, wiring.get("inputs"), cap.get("weights")), strict=True)
     common = {f"{name}_{j}": x for name, values in blocks for j, x in enumerate(values or (), 1)}
     header = ["port", "share", *(f"volts_{j + 1}" for j in range(mirrors)), *columns, *common]
     shared = list(common.values())
@@ -80,7 +101,7 @@ def load_codebook(path: FilePath) -> Codebook:
 def _from_sheet(sheet: Sheet) -> dict[str, Any]:
     table = _Table(sheet)
     version = re.fullmatch(r"(\d{1,9})([.,]0*)?", table.note("format") or "1")
-    low, high, turns, window_low, window_high, inputs = map(table.per_mirror, _PER_MIRROR)
+    low, high, turns, window_low, window_high, inputs, weights = map(table.per_mirror, _PER_MIRROR)
     errors, outputs = table.per_port("share_error"), table.per_port("output_line")
     if (inputs is None) != (outputs is None):
         raise InputError(f"{sheet.path} needs both input_line and output_line columns, or neither.")
@@ -91,6 +112,9 @@ def _from_sheet(sheet: Sheet) -> dict[str, Any]:
         "volts": table.block("volts", table.rows),
         "shares": table.per_port("share"),
         "share_errors": errors,
+        "calibrated_shares": table.per_port("calibrated_share"),
+        **{key: table.number(name) for name, key in _POWERS.items()},
+        "power_cap": weights and {"weights": weights, "watts": table.number("max_power")},
         "measured": table.flags("measured") or True,
         "ok": all(table.flags("ok")),
         **{name: table.note(name) for name in ("reason", "method", "note")},
@@ -184,6 +208,10 @@ class _Table:
 
     def per_port(self, name: str) -> list[float] | None:
         return self._numbers([name], self.rows)[:, 0].tolist() if name in self._at else None
+
+    def number(self, name: str) -> float | None:
+        """A number of the whole codebook, from port 1's row."""
+        return float(self._numbers([name], self.rows[:1])[0, 0]) if name in self._at else None
 
     def _filled(self, name: str) -> list[str]:
         cells = (_cell(row, self._at[name]) for row in self.rows) if name in self._at else ()

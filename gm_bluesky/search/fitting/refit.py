@@ -9,6 +9,7 @@ from gm_bluesky._util.arrays import TURN, Floats
 from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.butterfly import Wiring
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.model import TransferModel, settled
@@ -39,15 +40,14 @@ def fit_record(
             "fit. Choose a calibration or a search."
         )
     volts, powers = (np.array(readings[key], dtype=float) for key in ("gm_volts", "gm_powers"))
-    told = record.start.get("gm", {}).get("search") or {}
-    told = {**record.start.get("plan_args", {}), **told.get("settings", {})}
     book = record.codebook or record.previous
-    actuator = actuator or (book.actuator if book else told.get("actuator", "piezo"))
-    readout = readout or (book.readout if book else told.get("readout", "power"))
+    # A run that was somebody else's, as under `stub_wrapper`, describes no bench.
+    bench = record.bench or (book.bench if book else BenchDescription(np.empty((2, 0)), 0))
+    actuator, readout = actuator or bench.actuator.name, readout or bench.readout.name
     if volts_per_turn is None:
         volts_per_turn = _known_turn(record)
     kinds = chosen("actuator", actuator, ACTUATORS), chosen("readout", readout, READOUTS)
-    if told.get("readout") != "dB":  # If it was, `gm_powers` has been made linear.
+    if bench.readout.name != "dB":  # If it was, `gm_powers` has been made linear.
         powers = linear(powers, kinds[1])
     turn = None if volts_per_turn is None else checked_turns(volts_per_turn, volts.shape[1])
     wiped = readings["gm_approached"].astype(bool) | (not kinds[0].memory)

@@ -56,7 +56,7 @@ def gbnm_port(
 
 
 def gbnm_codebook(rig: Rig, task: Task) -> Routine[Codebook]:
-    starts, iterations, agree = (task.settings[name] for name in ("starts", "iterations", "agree"))
+    starts, iterations, agree = task.options.starts, task.options.iterations, task.options.agree
     turns = yield from survey(rig, local=True)
     box, rows = _box(rig, turns), []
     for port in range(1, rig.ports + 1):
@@ -129,10 +129,10 @@ def systematic(rig: Rig, task: Task) -> Routine[Codebook]:
     A sweep serves two branches at once: its maximum leads to one half of the remaining ports and
     its minimum to the other.
     """
-    turns = (1.0 if task.turn is None else np.sign(task.turn)) * (
-        yield from survey(rig, local=True)
-    )
-    turn, size, wiring = filled(turns), rig.shifters, task.settings["wiring"]
+    given, wiring = task.options.volts_per_turn, task.options.wiring
+    assert wiring
+    turns = (1.0 if given is None else np.sign(given)) * (yield from survey(rig, local=True))
+    turn, size = filled(turns), rig.shifters
     rig.open_window(turn, MODEL_FREE_WINDOW)
     middle = home(rig, turn)
     inputs, outputs = (np.array(wiring[side]) - 1 for side in ("inputs", "outputs"))

@@ -9,6 +9,7 @@ from gm_bluesky import Codebook, InputError
 from gm_bluesky._util.arrays import MAX_CHANNELS
 from gm_bluesky._util.files import LARGEST_BYTES, write_json
 from gm_bluesky.catalog import load_codebook, save_codebook
+from gm_bluesky.model.heat import PowerCap
 
 
 def full_codebook(ports):
@@ -31,6 +32,10 @@ def full_codebook(ports):
         measured=np.arange(ports) % 3 == 1,
         share_errors=rng.uniform(0, 0.01, ports),
         note="@once",
+        power=3.9e-6,
+        power_cap=PowerCap(rng.uniform(1e-3, 2e-3, ports), 0.3),
+        calibrated_shares=rng.uniform(0.7, 1, ports),
+        calibrated_power=4.1e-6,
     )
 
 
@@ -79,6 +84,7 @@ def test_the_largest_codebook_fits_the_size_limit(tmp_path):
         ("a.json", '{"format": 1, "vol', "not valid JSON"),
         ("a.json", '{"format": 1, "ok": "false"}', "must be true or false"),
         ("a.csv", "port,share,volts_1,measured\n1,0.5,3,1\n2,0.5,3,\n", "measured"),
+        ("a.csv", "port,share,volts_1,watts_per_square_1\n1,0.5,3,1\n", "power_cap needs"),
         ("a.json", "[]", "not a gm-bluesky codebook"),
         ("a.csv", "port,share,volts_1,format\n1,0.5,3,99\n", "Upgrade"),
         ("a.csv", "port,share,volts_1\n1,0.5,3\n3,0.5,3\n", "ports 1 to 2"),
@@ -91,7 +97,7 @@ def test_the_largest_codebook_fits_the_size_limit(tmp_path):
         ("a.csv", "port,share,volts_1\n" + "1,0.5,3\n" * 1025, "over 1,024 ports"),
         ("a.csv", "V1,V2,P1,P2\n1,2,3,4\n", "not a codebook"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_bad_codebook_files(tmp_path, name, content, message):
     (tmp_path / name).write_text(content)

@@ -6,11 +6,14 @@ import sys
 from gm_bluesky.app.cli import options
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
+from gm_bluesky.search.options import RANGES, LearnOptions
+
+_ARGUMENTS = (*LearnOptions.names(), "previous", "actuator", "readout", "wait_for_light")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    options.add_choice(parser, "method", METHODS, "fit")
-    parser.set_defaults(method="fit")
+    options.add_choice(parser, "method", METHODS, LearnOptions.method)
+    parser.set_defaults(method=LearnOptions.method)
     parser.add_argument(
         "--previous",
         metavar="CODEBOOK",
@@ -23,11 +26,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="volts that shift a mirror's phase by 2π (default: the bench's, else measured)",
     )
     options.add_kinds(parser)
-    options.add_choice(parser, "approach", APPROACHES, "the bench's, else auto")
+    options.add_choice(parser, "approach", APPROACHES, f"the bench's, else {LearnOptions.approach}")
     options.add_wiring(parser, "the bench's")
     parser.add_argument(
         "--verify",
-        type=options.at_least(1),
+        type=options.at_least(RANGES["verify"][0]),
         metavar="K",
         help="measure only K codewords, and predict the other shares (default: all)",
     )
@@ -44,21 +47,13 @@ def run(args: argparse.Namespace) -> int:
         plan = session.plans.learn_codebook(
             [session.detectors],
             [session.mirrors],
-            method=args.method,
-            previous=args.previous,
-            volts_per_turn=args.volts_per_turn,
-            actuator=args.actuator,
-            readout=args.readout,
-            approach=args.approach,
-            verify=args.verify,
-            wiring=wiring,
-            seed=args.seed,
-            wait_for_light=args.wait_for_light,
+            **{name: getattr(args, name) for name in _ARGUMENTS if name in args}
+            | {"wiring": wiring},
         )
         codebook, uid = run_plan(session, plan)
         if args.json:
             fields = ["ok", "reason", "method", "readings", "shares", "volts", "measured"]
-            fields += ["share_errors", "actuator", "readout", "approach", "wiring", "note"]
+            fields += ["share_errors", "actuator", "readout", "approach", "wiring", "note", "power"]
             options.print_json({"uid": uid} | {name: getattr(codebook, name) for name in fields})
         else:
             print(codebook)

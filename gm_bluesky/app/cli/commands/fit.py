@@ -17,6 +17,7 @@ from gm_bluesky.app.cli.options import (
     read_wiring,
 )
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
 
 if TYPE_CHECKING:
     from gm_bluesky.io.measurements import Measurements
@@ -98,7 +99,7 @@ def _fit_file(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "
             data.powers,
             turn,
             approached=args.approached or data.approached_rows,
-            actuator=args.actuator or "piezo",
+            actuator=args.actuator or DEFAULT_ACTUATOR,
             readout="counts" if args.readout == "counts" else "power",  # dB are linear by now
             wiring=wiring or None,
         )
@@ -185,7 +186,9 @@ def _print(model: "TransferModel", data: "Measurements", result: dict[str, Any])
     rows = [["port", "predicted share", *(f"m{j + 1}" for j in shown)]]
     for port, share in enumerate(result["predicted_shares"][:_SHOWN_PORTS]):
         volts = (f"{result['volts'][port, j]:.2f}" for j in shown)
-        rows.append([str(port + 1), percent(share), *volts])
+        rows.append(
+            [str(port + 1), percent(share) if result["ports"] > 1 else "one detector", *volts]
+        )
     rows.append(["", "volts per turn", *(f"{model.volts_per_turn[j]:.2f}" for j in shown)])
     print()
     catalog_options.print_table(rows)

@@ -46,8 +46,10 @@ def run(args: argparse.Namespace) -> int:
                 [
                     *(first["scan_id"], uid[:8], first["time"][:19].replace("T", " ")),
                     *(first["plan_name"], first["bench"], "yes" if first["ok"] else "no"),
-                    catalog_options.worst_share(shares.min(), measured, len(ports) - measured),
-                    percent(shares.mean()),
+                    catalog_options.worst_share(
+                        shares.min(), len(ports), measured, len(ports) - measured
+                    ),
+                    percent(shares.mean()) if len(ports) > 1 else "-",
                     "-" if math.isnan(drift) else f"{drift:.3f} rad",
                     *(first["actuator"], first["readout"]),
                 ]

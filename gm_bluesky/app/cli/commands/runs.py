@@ -58,7 +58,9 @@ def _cells(row: Any) -> list[object]:
         row["uid"][:8],
         f"{datetime.fromtimestamp(row['time']):%Y-%m-%d %H:%M:%S}",
         *(row[key] for key in ("plan_name", "bench", "ports", "outcome")),
-        catalog_options.worst_share(row["worst_share"], row["measured"], row["predicted"]),
+        catalog_options.worst_share(
+            row["worst_share"], row["ports"], row["measured"], row["predicted"]
+        ),
         *(row[key] for key in ("readings", "actuator", "readout")),
         md if len(md) <= _MD_WIDTH else md[: _MD_WIDTH - 3] + "...",
     ]

@@ -53,7 +53,9 @@ def _print_summary(row: Any, streams: dict[str, int], settings: Any) -> None:
         "duration": row["duration"] and f"{row['duration']:.1f} s",
         "outcome": row["outcome"] or "not finished",
         "reason": row["reason"],
-        share: catalog_options.worst_share(row["worst_share"], row["measured"], row["predicted"]),
+        share: catalog_options.worst_share(
+            row["worst_share"], row["ports"], row["measured"], row["predicted"]
+        ),
         "readings": row["readings"],
         "streams": ", ".join(f"{name} ({count})" for name, count in streams.items()),
     }

@@ -51,7 +51,7 @@ def _ends(
     import numpy as np
 
     bench = session.bench
-    actuator = ACTUATORS[args.actuator or bench.actuator or "piezo"]
+    actuator = ACTUATORS[args.actuator or bench.mirrors.actuator]
     if actuator.heats:
         low = max(low, 0.0)
         if bench.volts_per_turn is not None:
