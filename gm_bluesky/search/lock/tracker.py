@@ -1,8 +1,14 @@
-"""The hold's loop: dither and correct, relock after a bump, and keep within range.
+"""The phase lock's loop: dither and correct, relock after a bump, and keep within range.
 
-With a model it steers by all ports (`wide`) while that model is seen to work, and otherwise by the
-held port alone (`narrow`). After the first approach to the codeword every move is direct.
+Each batch is a pair of readings, at the setpoint plus and minus a dither. The errors are estimated
+from all ports (`multiport`) while the model passes its test, and otherwise from the locked port
+alone (`single_port`). After the first approach to the codeword every move is direct.
+
+No single reading decides anything. A pair with an unusual difference is measured again, the lock
+counts as lost only after four low readings in a row, and the verdict is a median.
 """
+
+from collections import deque
 
 import numpy as np
 
@@ -10,187 +16,215 @@ from gm_bluesky._util.arrays import Floats, shares_of
 from gm_bluesky._util.wording import percent
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.search.approach import Approach
-from gm_bluesky.search.lock.narrow import Narrow
-from gm_bluesky.search.lock.rows import Rows
-from gm_bluesky.search.lock.steering import Steering
-from gm_bluesky.search.lock.wide import LEAST_PORTS, Wide
+from gm_bluesky.search.lock.matrix import TrackedMatrix
+from gm_bluesky.search.lock.multiport import MultiportLock
+from gm_bluesky.search.lock.parameters import TUNED
+from gm_bluesky.search.lock.setpoint import Setpoint
+from gm_bluesky.search.lock.single_port import SinglePortLock
 from gm_bluesky.search.model_free.polish import Polish
 from gm_bluesky.search.protocol import HoldResult, Routine
 from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.turns import filled, survey
 
-# All tuned.
-_BUMP, _SAG = 0.85, 0.95  # of the expected light: at once, and on average
-_NEAR, _FOUND = 0.5, 0.6  # of it: worth a second round of probes; the wide hold can do the rest
-_ENDED_WELL = 0.9  # of the codebook's share
-_LEVEL_RATE, _EXPECTED_RATE, _SHARE_RATE = 0.05, 0.01, 0.1  # of change, in each pair or reading
-_PHOTONS = 150  # counted at each point, over all ports: shot noise then never looks like a bump
-_POLISH_PHOTONS = 5  # a port and a mirror in one reading; with fewer, a polish takes too long
-_PROBES = 3  # to find the inputs' phases again
-_PROBE_REACH = (2.2, 0.8)  # rad: wide to find them anywhere, then narrow against hysteresis
-_POLISH_PASSES = 4
-
 
 class Tracker:
-    """`run` never ends; `volts` and `summary` say at any time where it stands."""
+    """Locks ``port``, from 1. `run` never ends; `volts` and `summary` say where it stands."""
 
     def __init__(self, rig: Rig, rng: np.random.Generator, codebook: Codebook, port: int) -> None:
         self.rig, self.rng, self.codebook, self.port = rig, rng, codebook, port
-        self.volts = codebook.volts[port - 1].copy()
-        self._narrow = Narrow(rig.shifters, self._signal, rng)
-        self._rows = Rows(codebook.model, port - 1, codebook.wiring) if codebook.model else None
-        self._wide, self._stale = self._untried_wide(), False
-        self._relocks = self._unwinds = self._readings = 0
-        self._total = self._share = 0.0
+        self.volts, model = codebook.volts[port - 1].copy(), codebook.model
+        self._matrix = TrackedMatrix(model, port - 1, codebook.wiring) if model else None
+        self._single, self._multi = SinglePortLock(rig, rng), self._new_multiport()
+        self._stale = False  # whether the model has ever failed its test
+        self._relocks = self._resets = self._readings = 0
+        self._sum = 0.0  # of the port's power fraction over all readings
+        self._fractions = deque[float](maxlen=TUNED.median_points)  # the latest of them
+        self._differences = deque([np.full(2, TUNED.first_difference)], TUNED.median_points)
 
     def summary(self, readings: int, dark: bool = False) -> HoldResult:
-        mean, share = min(self._total / max(self._readings, 1), 1.0), min(self._share, 1.0)
-        due = float(self.codebook.shares[self.port - 1])
-        reason = ""
+        mean = min(self._sum / max(self._readings, 1), 1.0)
+        share = min(float(np.median(self._fractions or 0)), 1.0)
+        due, reason = float(self.codebook.shares[self.port - 1]), ""
         if dark or not (self._readings or self.rig.readout.counted):
             reason = "The hold ended with no light. Check the laser."
         elif not self._readings:
             reason = "The hold ended before it had counted enough photons. Hold for longer."
-        elif share < _ENDED_WELL * due:
+        elif share < TUNED.ok_fraction * due:
             reason = (
                 f"Port {self.port} ended with {percent(share)} of the light, against "
-                f"{percent(due)} in the codebook. Recalibrate, and check the mirrors' range and "
-                "the drift."
+                f"{percent(due)} in the codebook. Check for stray light, the phase shifters' range "
+                "and the drift, and recalibrate."
             )
-        counts = readings, self._relocks, self._unwinds
+        counts = readings, self._relocks, self._resets
         return HoldResult(mean, share, self.volts, *counts, not reason, reason)
 
     def run(self) -> Routine[None]:
-        rig, model, turn = self.rig, self.codebook.model, self.codebook.volts_per_turn
-        if turn is None:
-            turn = model.volts_per_turn if model else filled((yield from survey(rig)))
-            rig.forget()
-        self._turn = turn
-        self._steering = Steering(rig, self.volts, turn, model.response if model else None)
-        first = self._signal((yield from self._read(self.volts, approach=Approach.FROM_ANYWHERE)))
-        self._expected = self._level = float(self.codebook.shares[self.port - 1])
-        if rig.ports < rig.shifters:  # The signal is a power.
-            self._expected = self._level = max(first, self._expected * (self.codebook.power or 0))
-        if rig.actuator.heats:  # A codeword may leave a heater cold, with no room to dither.
-            yield from self._stay_in_range()
-        falls = 0
+        yield from self._start()
+        losses = 0  # pairs in a row in which the lock looked lost
         while True:
-            wide, sense = self._steering_wide, self._steering_wide or self._narrow
-            nudge = sense.nudge()
-            ahead = yield from self._read(self._steering.volts(nudge))
-            behind = yield from self._read(self._steering.volts(-nudge))
-            level = self._signal((ahead + behind) / 2) / (1 - sense.dither**2)
-            falls = falls + 1 if level < _BUMP * self._expected else 0
-            if wide and level < _SAG * self._level and not rig.readout.counted:
-                wide.hurry()
-            self._level += _LEVEL_RATE * (level - self._level)
-            self._expected += _EXPECTED_RATE * max(self._level - self._expected, 0)
-            sags = self._level < _SAG * self._expected and not wide and self._can_polish
-            if falls >= 2 or sags:
-                if not falls:  # A slow loss: slack in the mirrors may be swallowing the dither.
-                    self._narrow.widen()
+            multi = self._in_control
+            pattern = (multi or self._single).pattern()
+            pair = yield from self._measure_pair(pattern)
+            signals = self._signal(pair) / (1 - np.mean(pattern**2))  # as if without the dither
+            power = pair[:, self.port - 1].mean()
+            # Stray light lowers the port's fraction too, but not its power.
+            dimmer = power < TUNED.intact * (self._power or np.inf)
+            losses = losses + 1 if dimmer and signals.max() < TUNED.lost * self._expected else 0
+            if losses >= 2:
                 yield from self._relock()
-                falls = 0
-            elif not falls:
-                # The model is tested on every pair, also before it is steered by.
-                step = self._wide.correction(nudge, ahead, behind) if self._wide else nudge
-                self._steering.shift(step if wide else self._narrow.correction(ahead, behind))
-                if self._wide and self._wide.stale:
-                    self._wide, self._stale = None, True
-                yield from self._stay_in_range()
+                losses = 0
+            elif not losses:
+                self._level += TUNED.rate * (signals.mean() - self._level)
+                self._expected += TUNED.expected_rate * max(self._level - self._expected, 0)
+                self._power += (TUNED.expected_rate if self._power else 1) * (power - self._power)
+                # The model is tested on every pair, also before it is in control.
+                step = self._multi.correction(pattern, pair) if self._multi else pattern
+                self._setpoint.shift(step if multi else self._single.correction(self._signal(pair)))
+                if self._multi and self._multi.stale:
+                    self._multi, self._stale = None, True
+                yield from self._keep_in_range()
 
-    def _untried_wide(self) -> Wide | None:
-        rig = self.rig
-        wide = rig.ports >= rig.shifters >= LEAST_PORTS
-        return Wide(self._rows, rig.shifters, self.rng) if self._rows and wide else None
+    def _start(self) -> Routine[None]:
+        """Go to the codeword, and find what signal to expect."""
+        rig, model, v2pi = self.rig, self.codebook.model, self.codebook.volts_per_turn
+        if v2pi is None:
+            v2pi = model.volts_per_turn if model else filled((yield from survey(rig)))
+            rig.forget()
+        self._v2pi = v2pi
+        self._setpoint = Setpoint(rig, self.volts, v2pi, model.response if model else None)
+        first = yield from self._measure([self.volts], approach=Approach.FROM_ANYWHERE)
+        expected = float(self.codebook.shares[self.port - 1])
+        if rig.ports < rig.shifters:  # The signal is a power, and the laser's may have changed.
+            first = np.vstack([first, (yield from self._measure([self.volts] * 2))])
+            expected = max(np.median(self._signal(first)), expected * (self.codebook.power or 0))
+        self._expect(expected)
+        if rig.actuator.heats:  # A codeword may leave a heater cold, with no room to dither.
+            yield from self._keep_in_range()
+
+    def _expect(self, signal: float) -> None:
+        """Start the running means afresh: the signal at its best, the signal, and the power."""
+        self._expected, self._level, self._power = signal, signal, 0.0
+
+    def _new_multiport(self) -> MultiportLock | None:
+        rig, matrix = self.rig, self._matrix
+        suits = rig.ports >= rig.shifters >= TUNED.multi_min_shifters
+        return MultiportLock(matrix, rig, self.rng) if matrix and suits else None
 
     @property
-    def _steering_wide(self) -> Wide | None:
-        return self._wide if self._wide and self._wide.trusted else None
+    def _in_control(self) -> MultiportLock | None:
+        return self._multi if self._multi and self._multi.trusted else None
 
-    def _signal(self, powers: Floats) -> float:
-        return float(self.rig.signal(powers)[self.port - 1])
+    def _signal(self, powers: Floats) -> Floats:
+        return self.rig.signal(powers)[..., self.port - 1]
 
     @property
-    def _can_polish(self) -> bool:
-        """In less light, the dither alone brings the port back sooner."""
-        enough = self._last[1].mean() >= _POLISH_PHOTONS * self.rig.shifters
+    def _can_scan(self) -> bool:
+        """In less light, the dither alone brings the port back sooner than a scan."""
+        enough = self._last[1].mean() >= TUNED.scan_photons * self.rig.shifters
         return bool(enough or not self.rig.readout.counted)
 
-    def _read(
-        self, volts: Floats, stage: str = "hold", approach: Approach = Approach.DIRECT
+    def _measure(
+        self, points: list[Floats], stage: str = "hold", approach: Approach = Approach.DIRECT
     ) -> Routine[Floats]:
-        photons = max(_PHOTONS / self.rig.ports, 0 if stage == "hold" else _POLISH_PHOTONS)
-        powers = yield from self.rig.read(volts, stage, self.port, 0, 0, approach, photons)
-        self._last = volts, powers
-        self._drain()
+        """The powers at these volts (points x ports), as one batch."""
+        rig = self.rig
+        photons = max(TUNED.photons / rig.ports, 0 if stage == "hold" else TUNED.scan_photons)
+        steps = [rig.step(volts, stage, self.port, approach=approach) for volts in points]
+        powers = yield from rig.measure(steps, photons)
+        self._last = points[-1], powers[-1]
+        self._count_readings(locked=stage == "hold")
         return powers
 
-    def _drain(self) -> None:
-        """Count the readings taken, and forget them."""
-        for powers, repeats in zip(self.rig.powers, self.rig.repeats, strict=True):
-            share = float(shares_of(powers)[self.port - 1])
-            self._readings += repeats
-            self._total += repeats * share
-            self._share += max(_SHARE_RATE, repeats / self._readings) * (share - self._share)
+    def _measure_pair(self, pattern: Floats) -> Routine[Floats]:
+        """The powers at the setpoint ± ``pattern``, measured again if they hold an outlier.
+
+        A glitch does not repeat, and a phase error does. So of two attempts, the one whose readings
+        differ less is right in either case.
+        """
+        points = [self._setpoint.volts(pattern), self._setpoint.volts(-pattern)]
+        # No difference is unusual that binomial noise in the photons counted may give.
+        shot_noise = self.rig.readout.counted * 0.5 / max(TUNED.photons, self._last[1].sum()) ** 0.5
+        least = max(shot_noise, TUNED.least_difference / self.rig.ports)
+        usual = np.maximum(np.median(self._differences, axis=0), least)
+        attempts: list[tuple[float, Floats, Floats]] = []
+        while not attempts or (len(attempts) < 2 and attempts[0][0] > TUNED.outlier_factor):
+            pair = yield from self._measure(points)
+            change = np.ptp(self.rig.signal(pair), axis=0) / max(self._expected, 1e-300)
+            # The locked port, and the worst of the others, whose usual changes are far smaller.
+            others = np.delete(change, self.port - 1).max(initial=0)
+            difference = np.array([change[self.port - 1], others])
+            attempts.append((np.max(difference / usual), difference, pair))
+        _, difference, pair = min(attempts, key=lambda attempt: attempt[0])
+        self._differences.append(difference)
+        return pair
+
+    def _count_readings(self, locked: bool = False) -> None:
+        """Add the rig's readings to the summary, and let it forget them.
+
+        Only those taken while ``locked`` count for the verdict: test patterns are dark by design.
+        """
+        fractions = shares_of(np.array(self.rig.powers))[:, self.port - 1]
+        self._readings += sum(self.rig.repeats)
+        self._sum += float(fractions @ self.rig.repeats)
+        self._fractions.extend(fractions if locked else ())
         self.rig.forget()
 
-    def _polish(self, stage: str, mirrors: list[int] | None = None) -> Routine[float]:
-        polish = Polish(self.rig, self.port, self.volts, self._turn, stage, Approach.DIRECT)
-        yield from polish.run(_POLISH_PASSES, mirrors)
-        self._drain()
+    def _scan(self, stage: str, shifters: list[int] | None = None) -> Routine[float]:
+        """Peak the port with one shifter at a time. Returns the signal there."""
+        polish = Polish(self.rig, self.port, self.volts, self._v2pi, stage, Approach.DIRECT)
+        yield from polish.run(TUNED.scan_passes, shifters)
+        self._count_readings()
         self.volts = polish.volts
-        self._steering.go(self.volts)
+        self._setpoint.set(self.volts)
         return polish.level
 
-    def _locate(self, rows: Rows, reach: float) -> Routine[float]:
-        """Find the inputs' phases through the model, from a few probes near the lock point.
+    def _retrieve(self, matrix: TrackedMatrix, reach: float, level: float) -> Routine[float]:
+        """Find the phases through the model, from test patterns of up to ``reach`` rad.
 
-        The lock moves only if that brings more light. Returns the signal there.
+        The setpoint moves only if that gives more than the signal ``level``. Returns the higher.
         """
-        rig, steering = self.rig, self._steering
-        volts, readings = [self._last[0]], [self._last[1]]
-        shape = (_PROBES * -(-rig.shifters // rig.ports), rig.shifters)
-        for phases in self.rng.uniform(-reach, reach, shape):
-            volts.append(steering.volts(phases))
-            readings.append((yield from self._read(volts[-1], "relock")))
+        rig, setpoint, (last_volts, last_powers) = self.rig, self._setpoint, self._last
+        shape = (TUNED.test_patterns * -(-rig.shifters // rig.ports), rig.shifters)
+        volts = [setpoint.volts(phases) for phases in self.rng.uniform(-reach, reach, shape)]
+        readings = np.vstack([last_powers, (yield from self._measure(volts, "relock"))])
         yield None
-        steering.shift(-rows.locate(steering.phases(np.array(volts)), np.array(readings), self.rng))
-        steering.unwind(self._narrow.dither)
-        level = self._signal((yield from self._read(steering.volts(), "relock")))
-        if level > self._signal(readings[0]):
-            self.volts = steering.volts()
-        steering.go(self.volts)
-        return max(level, self._signal(readings[0]))
+        phases = setpoint.phases(np.array([last_volts, *volts]))
+        setpoint.shift(-matrix.retrieve(phases, readings, self.rng))
+        setpoint.keep_in_range(self._single.dither)
+        found = self._signal((yield from self._measure([setpoint.volts()], "relock"))).item()
+        if found > level:
+            self.volts = setpoint.volts()
+        setpoint.set(self.volts)
+        return max(found, level)
 
     def _relock(self) -> Routine[None]:
         self._relocks += 1
-        level = self._signal(self._last[1])
+        level = float(self._signal(self._last[1]))
+        # The verdict is "lost" until new readings show otherwise.
+        self._fractions = deque([self._fractions[-1]], TUNED.median_points)
+        near, good = TUNED.capture * self._expected, TUNED.intact * self._expected
         # Backlash makes a good model look stale too, so it is still tried after a large bump.
-        rows = None if self._stale and level > _NEAR * self._expected else self._rows
-        if rows:
-            for reach in _PROBE_REACH:
-                before, level = level, (yield from self._locate(rows, reach))
-                if level == before or not _NEAR * self._expected < level < _SAG * self._expected:
+        matrix = None if self._stale and level > near else self._matrix
+        if matrix:
+            for reach in TUNED.test_ranges:
+                before, level = level, (yield from self._retrieve(matrix, reach, level))
+                if level == before or not near < level < good:
                     break
-        enough = (_FOUND if self._steering_wide else _SAG) * self._expected
-        if self._can_polish and (level < enough or not rows):
-            level = yield from self._polish("relock")
-            self._wide = self._untried_wide()
-        elif self._wide:
-            self._wide.restart()
-            self._wide.hurry()
+        if self._can_scan and (level < (near if self._in_control else good) or not matrix):
+            level = yield from self._scan("relock")
+            self._multi = self._new_multiport()
+        elif self._multi:
+            self._multi.restart()
         # What is still missing cannot be had, so it must not start another relock.
-        self._expected = self._level = min(level, self._expected)
-        self._share = level if self.rig.ports >= self.rig.shifters else self._share
+        self._expect(min(level, self._expected))
+        if self.rig.ports >= self.rig.shifters:
+            self._fractions[0] = level
 
-    def _stay_in_range(self) -> Routine[None]:
-        wide = self._steering_wide
-        stepped = self._steering.unwind((wide or self._narrow).dither)
-        self.volts = self._steering.volts()
-        if stepped:
-            self._unwinds += 1
-            if wide:
-                wide.hurry()
-            elif self._can_polish:
-                yield from self._polish("unwind", stepped)
+    def _keep_in_range(self) -> Routine[None]:
+        multi = self._in_control
+        reset = self._setpoint.keep_in_range((multi or self._single).dither)
+        self.volts = self._setpoint.volts()
+        self._resets += bool(reset)
+        # V2π is never exact, so a reset leaves an error, which one port alone is slow to find.
+        if reset and not multi and self._can_scan:
+            yield from self._scan("unwind", reset)

@@ -40,12 +40,12 @@ def test_the_model_keeps_up_with_drift_inside(wired, monkeypatch):
         inner += (0.02 if wired else 0.012) * np.random.default_rng(count).normal(size=inner.shape)
 
     def score():
-        return held(readings=1200, disturb=wander, book={"wiring": None}, drift=0.02)[0]
+        return held(readings=2000, disturb=wander, book={"wiring": None}, drift=0.02)[0]
 
     if not wired:
-        monkeypatch.setattr("gm_bluesky.search.lock.rows.find_wiring", lambda matrix: None)
+        monkeypatch.setattr("gm_bluesky.search.lock.matrix.find_wiring", lambda matrix: None)
     fresh = score().mean()
-    monkeypatch.setattr("gm_bluesky.search.lock.rows.Rows.learn", lambda *_: None)
+    monkeypatch.setattr("gm_bluesky.search.lock.matrix.TrackedMatrix.update", lambda *_: None)
     assert fresh > 0.98 and fresh > score().mean() + 0.005
 
 
@@ -102,9 +102,10 @@ def test_shot_noise_is_not_taken_for_a_bump(ports, photons, least):
     assert scores.mean() > least and result.relocks == 0 and result.ok
 
 
-@pytest.mark.parametrize(("hysteresis", "least"), [("bouc-wen", 0.99), ("backlash", 0.965)])
-def test_four_ports_are_held_on_other_piezos(hysteresis, least):
-    bench = OtherBench(hysteresis=hysteresis, drift=0.01)
+@pytest.mark.parametrize(("hysteresis", "least"), [("bouc-wen", 0.99), ("backlash", 0.97)])
+@pytest.mark.parametrize("seed", range(3))
+def test_four_ports_are_held_on_other_piezos(hysteresis, least, seed):
+    bench = OtherBench(seed=seed, hysteresis=hysteresis, drift=0.01)
     scores, result = hold(bench, learn(bench, 0), 2)
     assert result.ok and scores.mean() > least
 
@@ -126,9 +127,9 @@ def test_a_hold_too_short_to_count_anything_says_so():
     [
         {},
         {"matrix": coupler_matrix(8), "gains": np.linspace(0.5, 2, 8), "unit": 1e-6},
-        {"matrix": coupler_matrix(8), "hysteresis": "backlash"},
+        *({"matrix": coupler_matrix(8), "hysteresis": "backlash", "seed": n} for n in range(3)),
     ],
-    ids=["random unitary", "unequal detectors", "backlash"],
+    ids=["random unitary", "unequal detectors", "backlash", "backlash 1", "backlash 2"],
 )
 def test_other_physics_is_held_at_least_as_well_as_with_no_model(physics):
     bench = OtherBench(8, **physics)
@@ -138,4 +139,4 @@ def test_other_physics_is_held_at_least_as_well_as_with_no_model(physics):
         hold(deepcopy(bench), replace(codebook, model=model), PORT, 400)[0].mean()
         for model in (codebook.model, None)
     )
-    assert wide > narrow - 0.002 and wide > (0.93 if "hysteresis" in physics else 0.988)
+    assert wide > narrow - 0.002 and wide > (0.95 if "hysteresis" in physics else 0.988)
