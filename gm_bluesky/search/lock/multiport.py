@@ -77,19 +77,15 @@ class MultiportLock(Servo):
             if self.trusted:
                 matrix.update(pattern, *score, float(np.mean((self._gain * errors) ** 2)))
         self._leakage += TUNED.leakage_rate * innovation
+        if not self.trusted:
+            return np.zeros(len(errors))
+        # The errors cannot exceed the light that they leak; the rest of their variance is noise.
+        leaked = np.mean((self._baselines[1] - self._baselines[0] - matrix.background)[dark])
+        real = (leaked + TUNED.leak_margin) / max(self._variance, np.mean(errors**2), 1e-30)
         # A poor model adds more noise than it finds errors, and a high gain would diverge. In a
         # butterfly, the rows that go stale first have about the square of the response.
-        max_gain = TUNED.multi_max_gain * self._slope**2
-        # Nor can the errors be larger than the light that they leak. The rest of v is noise.
-        leaked = np.mean((self._baselines[1] - self._baselines[0] - matrix.background)[dark])
-        max_gain = min(
-            max_gain, (leaked + TUNED.leak_margin) / max(self._variance, np.mean(errors**2), 1e-30)
-        )
-        return (
-            self._integrate(errors, slice(None), max(max_gain, TUNED.min_gain))
-            if self.trusted
-            else 0 * errors
-        )
+        stable = TUNED.multi_max_gain * self._slope**2
+        return self._integrate(errors, slice(None), max(min(real, stable), TUNED.min_gain))
 
     @property
     def _slope(self) -> float:
@@ -104,7 +100,7 @@ class MultiportLock(Servo):
         least = TUNED.multi_min_response
         self._model_test.add(predicted, measured)
         self._response.add(predicted, measured)
-        if self.trusted or self._model_test.differs_from(least):
+        if self._model_test.differs_from(least):
             self.trusted = self._model_test.slope > least
             self.stale = not self.trusted
         if self._response.differs_from(least):

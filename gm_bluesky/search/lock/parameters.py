@@ -38,7 +38,7 @@ class LockParameters:
     dither_rate: float = 0.1
     #: Factor by which the least dither is raised when backlash absorbs it, and lowered when not.
     dither_factor: float = 1.5
-    #: Standard errors by which a response must differ from its threshold to decide anything.
+    #: Standard errors by which a measurement must differ from its threshold to decide anything.
     significance: float = 2.5
     #: Points that such a decision needs. With fewer, the standard error is itself too uncertain.
     min_points: int = 20
@@ -133,7 +133,7 @@ class LockParameters:
     least_difference: float = 0.1
     #: Points in the running medians. Enough to ignore a few outliers, and still recent.
     median_points: int = 21
-    #: Of the expected signal. Below it the lock is lost, as the dither is no longer linear.
+    #: Of the expected signal. Below it by more than noise, the lock is lost: errors are not small.
     lost: float = 0.85
     #: Of the usual signal or power. Above it, the difference may be noise or the laser's wander.
     intact: float = 0.95

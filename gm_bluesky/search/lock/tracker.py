@@ -69,7 +69,8 @@ class Tracker:
             power = pair[:, self.port - 1].mean()
             # Stray light lowers the port's fraction too, but not its power.
             dimmer = power < TUNED.intact * (self._power or np.inf)
-            losses = losses + 1 if dimmer and signals.max() < TUNED.lost * self._expected else 0
+            lost = TUNED.lost - TUNED.significance * np.median(self._differences, axis=0)[0]
+            losses = losses + 1 if dimmer and signals.max() < lost * self._expected else 0
             if losses >= 2:
                 yield from self._relock()
                 losses = 0
