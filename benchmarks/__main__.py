@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = (
-    *("methods", "costs", "targets", "photons", "wired", "hold"),
+    *("methods", "costs", "targets", "rough", "photons", "wired", "hold"),
     *("epics", "camera", "startup", "catalog", "files", "queue", "soak", "views"),
 )
 

@@ -45,12 +45,12 @@ def trial(ports: int, photons: float, seed: int) -> tuple[float, float, float, f
 
     def counted():
         nonlocal probing
-        routine, powers = build.learning(options, None), None
+        routine, answer = build.learning(options, None), None
         try:
             while True:
-                step = routine.send(powers)
-                powers = yield step
-                probing += powers.sum() if step is not None and step.stage != "verify" else 0
+                batch = routine.send(answer)
+                answer = yield batch
+                probing += answer.powers.sum() if batch and batch[0].stage != "verify" else 0
         except StopIteration as stop:
             return stop.value
 

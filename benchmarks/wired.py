@@ -15,11 +15,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from gm_bluesky import start_session
+from gm_bluesky.estimation.posterior import Estimate
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.plans import learn_codebook
+from gm_bluesky.search.loop import Calibration
 from gm_bluesky.search.protocol import Routine
 from gm_bluesky.search.rig import Rig
-from gm_bluesky.search.wired import WiredAttempt
+from gm_bluesky.search.strategies.butterfly import ButterflyStrategy
 from gm_bluesky.sim import SimBench, chip, clocked, harsh, standard, starved
 from harness.drive import drive, learn, score, table
 
@@ -78,12 +80,12 @@ def targets(seeds: int, sizes: Sequence[int]) -> None:
     print(table(header, rows), end="\n\n", flush=True)
 
 
-class FitAlone(WiredAttempt):
+class FitAlone(Calibration):
     """Ends with the stages, before any array of ports x mirrors is made."""
 
-    def _verify(self, prediction_error: float) -> Routine[bool]:
+    def _verified(self, found: Estimate) -> Routine[Estimate]:
         yield None
-        return True
+        return found
 
 
 def growth(sizes: Sequence[int]) -> None:
@@ -92,22 +94,22 @@ def growth(sizes: Sequence[int]) -> None:
         # A copy is not validated, which lets the simulator past the limit on channels.
         bench = SimBench(standard(4, FIRST_SEED).model_copy(update={"ports": ports}))
         rig = Rig(BenchDescription(np.outer(bench.limits, np.ones(ports)), ports))
-        turn, none = np.full(ports, bench.volts_per_turn), np.zeros(ports, dtype=bool)
-        attempt = FitAlone(rig, np.random.default_rng(0), turn, none, bench.wiring)
+        v2pi, none = np.full(ports, bench.volts_per_turn), np.zeros(ports, dtype=bool)
+        strategy = ButterflyStrategy(rig, np.random.default_rng(0), v2pi, bench.wiring)
         began = time.process_time()
-        if not drive(bench, attempt.run()):
+        if not (found := drive(bench, FitAlone(strategy, none).run())):
             raise SystemExit(f"The wired fit gave up at {ports} ports.")
         seconds = time.process_time() - began
         tracemalloc.start()  # It is slow, so the largest step is taken again for it alone.
-        attempt.solver.refine(rig.readings(0))
+        strategy.refit(found)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         first = first or seconds
         # The worst of a few ports' codewords, in the phases that the mirrors' model would give.
-        network, chosen = attempt.solver.network, slice(None, None, max(ports // 64, 1))
-        slips = bench.truth.phases() - rig.readings(0).phases(network.response)[-1]
+        model, chosen = found.model, slice(None, None, max(ports // 64, 1))
+        slips = bench.truth.phases() - found.phases[-1]
         rows_of_truth = bench.truth.matrix()[chosen] * np.exp(1j * slips)
-        codewords = np.angle(network.butterfly(np.ones(ports)).matrix()[chosen])
+        codewords = np.angle(model.network.matrix(model.values)[chosen])
         fields = np.sum(rows_of_truth * np.exp(-1j * codewords), axis=1)
         kept = np.min(np.abs(fields) / np.abs(rows_of_truth).sum(axis=1)) ** 2
         rows.append(

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from gm_bluesky.app.session import start_session
     from gm_bluesky.catalog import open_catalog
     from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
+    from gm_bluesky.estimation.arrays import fit_transfer_matrix
     from gm_bluesky.optics.codebook import Codebook
-    from gm_bluesky.search.fitting.fit import fit_transfer_matrix
 
 __all__ = [
     "Codebook",
@@ -30,7 +30,7 @@ _HOMES = {
     "GreenMachineError": "errors",
     "InputError": "errors",
     "NoLightError": "errors",
-    "fit_transfer_matrix": "search.fitting.fit",
+    "fit_transfer_matrix": "estimation.arrays",
     "open_catalog": "catalog",
     "start_session": "app.session",
 }

@@ -96,6 +96,16 @@ def score(bench: SimBench, codebook: Codebook) -> float:
     return float(np.min(true_shares(bench, codebook) / bench.truth.ceilings()))
 
 
+def lone_port(bench: SimBench, seed: int, port: int, **more: Any) -> tuple[Codebook, float]:
+    """A calibration with one detector, and its port's true share over its ceiling."""
+    read = bench.read
+    bench.read = lambda: read()[[port - 1]]
+    codebook = learn(bench, seed, ports=1, **more)
+    del bench.read
+    apply(bench, codebook, 0)
+    return codebook, float((bench.truth.shares() / bench.truth.ceilings())[port - 1])
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gm_bluesky.sim import BenchSettings, chip, clocked, rough
 
+MOST_READINGS = {4: 70, 16: 200}  #: the target, by the number of ports; 5 N more with no V2π
 Changes = Callable[[int, int], dict[str, Any]]
 
 

@@ -50,6 +50,11 @@ class Actuator:
         """The inverse of `turn_effort`."""
         return self.volts(abs(effort_per_turn)) * (1 - 2 * (effort_per_turn < 0))
 
+    def origin(self, limits: Floats) -> Floats:
+        """The drive from which phases are counted: zero for a heater, and else mid-range."""
+        drive: Floats = limits.mean(axis=0) * (not self.heats)
+        return drive
+
     def shifted(self, volts: Floats, turns: Floats | float, volts_per_turn: Floats) -> Floats:
         """The drive at which the phases are about ``turns`` further than at ``volts``."""
         return self.volts(self.effort(volts) + turns * self.turn_effort(volts_per_turn))

@@ -129,14 +129,17 @@ class Codebook:
 
     @property
     def phases(self) -> Floats | None:
-        """Ports x mirrors in radians, from mirror 1's; None if the volts per turn are unknown."""
+        """Ports x mirrors in radians, from mirror 1's; None if the volts per turn are unknown.
+
+        They follow `TransferModel`'s convention, so ``model.powers(phases)`` gives their light.
+        """
         if self.model is not None:
             phases = self.model.phases(self.volts)
-            response = self.model.response
-            phases = phases + response.mixed(response.gain * response.centre)
         elif self.volts_per_turn is not None:
             actuator = ACTUATORS[self.actuator]
-            phases = TURN * actuator.effort(self.volts) / actuator.turn_effort(self.volts_per_turn)
+            origin = 0 * self.volts if self.limits is None else actuator.origin(self.limits)
+            efforts = actuator.effort(self.volts) - actuator.effort(origin)
+            phases = TURN * efforts / actuator.turn_effort(self.volts_per_turn)
         else:
             return None
         return wrap(phases - phases[:, :1])

@@ -1,29 +1,35 @@
 """A bench as fitted from intensities: its transfer matrix and its mirrors' response."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky._util.arrays import TURN, Complexes, Floats
+from gm_bluesky._util.arrays import Complexes, Floats
 from gm_bluesky._util.versions import check_version
 from gm_bluesky._util.wording import percent
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.butterfly import Butterfly
+from gm_bluesky.model.networks.dense import DenseNetwork
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.model.response import MirrorResponse
+from gm_bluesky.model.stage import Conditions, Values, chain
+from gm_bluesky.model.terms import DETECTOR_TERMS, TERMS, among, rescaled
 from gm_bluesky.optics.codewords import best_codewords
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TransferModel:
     """``powers = |matrix @ exp(i phases(volts))|² + floor``, in the units that were fitted.
 
-    Intensities fix the matrix only up to each output's phase and one overall conjugation.
+    Intensities leave some phases open, and one convention settles them, here and in
+    `Codebook.phases`. A shifter's phase is zero in the middle of its limits, and a heater's at zero
+    drive. The matrix's first column is real and positive. Most shifters' phases rise with their
+    drive. Models of releases before 0.3.0 keep the arbitrary phases that they were stored with.
 
     Attributes
     ----------
@@ -37,9 +43,13 @@ class TransferModel:
     residuals : readings x ports, measured minus fitted; not kept in files.
     prediction_error : rms error on readings that the fit did not use, over the mean power; None
         in a model that release 0.1.0 made.
-    terms : which of hysteresis, crosstalk, curve, drift, laser and floor were fitted.
+    terms : the names of the terms that were fitted, such as hysteresis, crosstalk and saturation.
     readout : how the detectors read. The model's powers are linear, also where they read in dB.
     stages : the butterfly's couplers and phases, if the fit used its wiring.
+    matrix_error : ports x mirrors: the rms error of each complex entry of the matrix. None in a
+        model of a release before 0.3.0.
+    detector_terms : by name, the parameters of the detector terms other than the floor.
+    notes : what the fit saw and survived, such as outliers or a detector that compresses.
     """
 
     matrix: Complexes
@@ -56,6 +66,9 @@ class TransferModel:
     terms: tuple[str, ...] = ()
     readout: str = "power"
     stages: Butterfly | None = None
+    matrix_error: Floats | None = None
+    detector_terms: Values = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @property
     def actuator(self) -> str:
@@ -68,8 +81,7 @@ class TransferModel:
 
         For a heater it is the drive that gives one turn from zero.
         """
-        gain = self.response.gain
-        return self.response.actuator.turn_volts(TURN / np.where(np.abs(gain) > 1e-12, gain, 1e-12))
+        return self.response.v2pi
 
     def phases(self, volts: ArrayLike) -> Floats:
         """Input phases for one row of volts, or for rows that are visited in order."""
@@ -91,7 +103,10 @@ class TransferModel:
 
     def powers(self, phases: Floats) -> Floats:
         """Powers for input phases."""
-        return np.asarray(np.abs(np.exp(1j * phases) @ self.matrix.T) ** 2 + self.floor)
+        rows, values = np.reshape(phases, (-1, self.matrix.shape[1])), detector_values(self)
+        light = DenseNetwork().forward({"matrix": self.matrix.T}, rows)[0]
+        powers = chain(among(DETECTOR_TERMS, values), values, light, Conditions(rows))[0]
+        return powers.reshape(*np.shape(phases)[:-1], -1)
 
     def codewords(self) -> Floats:
         """Input phases (ports x mirrors) that give each port its best share of the light."""
@@ -113,6 +128,9 @@ class TransferModel:
             "prediction_error": None if error is None else float(error),
             "terms": list(self.terms),
             "readout": self.readout,
+            "matrix_error": None if self.matrix_error is None else _factors(self.matrix_error),
+            "detector_terms": {name: each.tolist() for name, each in self.detector_terms.items()},
+            "notes": list(self.notes),
         }
 
     @classmethod
@@ -121,10 +139,9 @@ class TransferModel:
         try:
             stages = Butterfly.from_dict(data["stages"]) if data.get("stages") else None
             error = data.get("prediction_error")
+            detectors, factors = data.get("detector_terms", {}), data.get("matrix_error")
             model = cls(
-                stages.matrix() * _complex(data, "inputs")
-                if stages and "inputs_real" in data
-                else _complex(data, "matrix"),
+                _restored(data, stages),
                 np.array(data["floor"], float),
                 MirrorResponse.from_dict(data["response"]),
                 float(data["hysteresis"]),
@@ -136,9 +153,12 @@ class TransferModel:
                 terms=tuple(map(str, data.get("terms", ()))),
                 readout=READOUTS[data.get("readout", "power")].name,
                 stages=stages,
+                matrix_error=np.outer(factors["ports"], factors["inputs"]) if factors else None,
+                detector_terms={TERMS[k].name: np.array(v, float) for k, v in detectors.items()},
+                notes=tuple(map(str, data.get("notes", ()))),
             )
             with np.errstate(all="ignore"):
-                light = model.predict(model.response.unscaled(0))
+                light = model.predict(model.response.scale.unscaled(0))
             if not np.isfinite(light).all():
                 raise ValueError("it holds values that are not numbers")
         except (KeyError, IndexError, TypeError, ValueError) as fault:
@@ -152,39 +172,75 @@ class TransferModel:
         return (
             f"<TransferModel {ports} ports x {mirrors} mirrors, "
             f"{error * (self.prediction_error is not None)}"
-            f"residual {percent(self.residual)} of the mean power, {verdict}>"
+            f"residual {percent(self.residual)} of the mean power, "
+            f"{'; '.join([verdict, *self.notes])}>"
         )
 
 
-def settled(model: TransferModel, window: Floats | None) -> TransferModel:
-    """The model of readings that are reached by the top and the bottom of ``window``."""
-    if window is None or not len(model.response.radii):
-        return model
-    response, offsets = model.response.settled(window)
-    return replace(shifted(model, offsets), response=response)
+def detector_values(model: TransferModel) -> Values:
+    return {"floor": model.floor[None], **model.detector_terms}
+
+
+def in_convention(
+    model: TransferModel, origin: Floats, window: Floats | None = None
+) -> TransferModel:
+    """The model with phases that are zero at the volts ``origin``.
+
+    With a ``window`` it holds for settings that are reached by the top and the bottom of that.
+    """
+    response, lead = model.response, 0 * origin
+    if window is not None and "hysteresis" in response.values:
+        response, lead = response.settled(window)
+    response, more = response.counted_from(origin)
+    return replace(shifted(model, lead + more), response=response)
 
 
 def shifted(model: TransferModel, offsets: Floats, power: float = 1.0) -> TransferModel:
     """The model with ``offsets`` added to its input phases, and its light scaled."""
-    matrix = model.matrix * np.exp(1j * offsets) * np.sqrt(power)
-    stages = model.stages and model.stages.shifted(offsets, power)
-    return replace(model, matrix=matrix, floor=model.floor * power, stages=stages)
+    error = model.matrix_error
+    return replace(
+        model,
+        matrix=first_input_real(model.matrix * np.exp(1j * offsets) * np.sqrt(power)),
+        floor=model.floor * power,
+        stages=model.stages and model.stages.shifted(offsets, power),
+        matrix_error=None if error is None else error * np.sqrt(power),
+        detector_terms=rescaled(model.detector_terms, power),
+    )
+
+
+def first_input_real(matrix: Complexes) -> Complexes:
+    """No detector sees the phase of its own port, so that is counted from the first input."""
+    return np.asarray(matrix * np.exp(-1j * np.angle(matrix[:, :1])))
+
+
+def _factors(errors: Floats) -> dict[str, list[float]]:
+    """The errors are a factor for each port times one for each input. Four digits are ample."""
+    row = errors[errors[:, 0].argmax()]
+    parts = {"ports": errors[:, 0], "inputs": row / max(row[0], 1e-300)}
+    return {name: [float(f"{each:.4g}") for each in part] for name, part in parts.items()}
 
 
 def _stored(matrix: Complexes, stages: Butterfly | None) -> dict[str, Any]:
-    """The stages and a factor for each input, where those give the matrix; else the matrix."""
-    name, values = "matrix", matrix
+    """The stages and a factor for each input and port, where those give the matrix; else it."""
+    parts = {"matrix": matrix}
     if stages is not None:
         built = stages.matrix()
+        outputs = np.exp(1j * np.angle(matrix[:, 0] * built[:, 0].conj()))
+        built = built * outputs[:, None]
         power = np.sum(np.abs(built) ** 2, axis=0)
         inputs = np.sum(built.conj() * matrix, axis=0) / np.maximum(power, 1e-300)
         if np.abs(built * inputs - matrix).max() <= 1e-9 * np.abs(matrix).max():
-            name, values = "inputs", inputs.round(12)
-    return {
-        f"{name}_real": values.real.tolist(),
-        f"{name}_imag": values.imag.tolist(),
-        "stages": None if stages is None else stages.to_dict(),
-    }
+            parts = {"inputs": inputs.round(12), "outputs": outputs.round(12)}
+    stored = {f"{name}_real": each.real.tolist() for name, each in parts.items()}
+    stored |= {f"{name}_imag": each.imag.tolist() for name, each in parts.items()}
+    return {**stored, "stages": None if stages is None else stages.to_dict()}
+
+
+def _restored(data: Mapping[str, Any], stages: Butterfly | None) -> Complexes:
+    if stages is None or "inputs_real" not in data:
+        return _complex(data, "matrix")
+    outputs = _complex(data, "outputs")[:, None] if "outputs_real" in data else 1
+    return np.asarray(outputs * stages.matrix() * _complex(data, "inputs"))
 
 
 def _complex(data: Mapping[str, Any], name: str) -> Complexes:

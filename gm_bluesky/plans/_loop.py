@@ -14,19 +14,11 @@ from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.background import in_background
 from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
 from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.readout_checks import in_decibels, readout_hint
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._run import Acquisition
-from gm_bluesky.search.light import (
-    LightWatch,
-    dropped,
-    elsewhere,
-    in_decibels,
-    nudge,
-    readout_hint,
-    responds,
-    shows_light,
-)
+from gm_bluesky.search.light import LightWatch, dropped, elsewhere, nudge, responds, shows_light
 from gm_bluesky.search.protocol import Answer, Search, Step
 
 T = TypeVar("T")

@@ -16,11 +16,11 @@ from bluesky.utils import Msg, MsgGenerator, RunEngineControlException, short_ui
 from gm_bluesky._util.arrays import Floats, shares_of
 from gm_bluesky.errors import GreenMachineError, InputError
 from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.readout_checks import linear
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._events import Interruptions, Values, unhinted
 from gm_bluesky.records.metadata import check_keys
 from gm_bluesky.records.run import NOT_PARKED, RUN_FORMAT
-from gm_bluesky.search.light import linear
 from gm_bluesky.search.protocol import Step
 
 T = TypeVar("T")

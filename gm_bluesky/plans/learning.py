@@ -10,6 +10,7 @@ from bluesky.utils import MsgGenerator
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
+from gm_bluesky.estimation.arrays import checked_turns
 from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
 from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.optics.codebook import Codebook
@@ -18,7 +19,6 @@ from gm_bluesky.plans._channels import interferometer
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import end_on_codeword, learn
 from gm_bluesky.search import build
-from gm_bluesky.search.fitting.fit import checked_turns
 from gm_bluesky.search.methods import METHODS
 from gm_bluesky.search.options import GbnmOptions, LearnOptions, SearchOptions
 from gm_bluesky.search.protocol import Search, SearchResult
@@ -96,7 +96,7 @@ def learn_codebook(
     if previous is not None:
         if "previous" not in chosen_method.arguments:
             raise InputError(f"previous works with method='fit' only, not {method!r}.")
-        earlier = _bench.codebook("previous", previous, movers, sensors, actuator, readout)
+        earlier = _checks.codebook("previous", previous, movers, sensors)
         args["previous"] = earlier.uid
     if "starts" in chosen_method.arguments:
         args |= _checks.options(starts=starts, iterations=iterations, agree=agree)

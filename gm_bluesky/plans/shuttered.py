@@ -12,6 +12,7 @@ from bluesky.utils import Msg, MsgGenerator
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
+from gm_bluesky.estimation.arrays import checked_turns
 from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readouts import DEFAULT_READOUT
@@ -20,11 +21,10 @@ from gm_bluesky.plans import _bench, _checks, _relative
 from gm_bluesky.plans._channels import Channels, interferometer, join
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.search.build import rig_of
-from gm_bluesky.search.fitting.fit import checked_turns
 from gm_bluesky.search.light import LightWatch
 from gm_bluesky.search.options import SearchOptions
 from gm_bluesky.search.protocol import Search, Step
-from gm_bluesky.search.turns import filled, survey
+from gm_bluesky.search.v2pi_scan import filled, scan_v2pi
 
 T = TypeVar("T")
 
@@ -157,7 +157,7 @@ def pair_visibility(
     def body() -> MsgGenerator[Floats]:
         yield from _shut(loop, blinds, np.ones(size))
         yield from loop.check_light()
-        turn = filled((yield from loop.drive(Search(survey(rig))))) if known is None else known
+        turn = filled((yield from loop.drive(Search(scan_v2pi(rig))))) if known is None else known
         rig.open_window(turn, _SWEPT)
         span = rig.actuator.effort(rig.around(turn, _SWEPT))
         efforts = np.linspace(span[0], span[1], count)

@@ -10,6 +10,7 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky.estimation.arrays import checked_turns
 from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
 from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.optics.codebook import Codebook
@@ -17,7 +18,6 @@ from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import join
 from gm_bluesky.plans.codewords import apply_codeword, check_codebook
 from gm_bluesky.plans.learning import learn_codebook
-from gm_bluesky.search.fitting.fit import checked_turns
 from gm_bluesky.search.options import SearchOptions
 
 

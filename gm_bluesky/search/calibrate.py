@@ -1,26 +1,27 @@
-"""The method "fit": from the cheapest way to a codebook that may work, to the surest."""
+"""The method "fit": its strategies, from the cheapest that may work to the surest."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky.estimation.couplers import butterfly_near, couplers_of
+from gm_bluesky.estimation.posterior import Estimate
 from gm_bluesky.model.butterfly import Wiring
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.wiring import find_wiring
-from gm_bluesky.search import diagnose, wired
+from gm_bluesky.search import diagnosis
 from gm_bluesky.search.approach import APPROACHES
-from gm_bluesky.search.attempt import Attempt, first_probes
-from gm_bluesky.search.fitting.wired import stages_of
+from gm_bluesky.search.loop import Calibration
 from gm_bluesky.search.model_free.finish import MODEL_FREE_WINDOW, finish
 from gm_bluesky.search.placing import place
 from gm_bluesky.search.protocol import Routine, Task
-from gm_bluesky.search.recalibrate import recalibrate
+from gm_bluesky.search.repeatability import unsteady
 from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.route import Route
-from gm_bluesky.search.turns import filled, survey
-from gm_bluesky.search.verify import assemble, drawn, measure
-from gm_bluesky.search.wired_turn import common_turn
+from gm_bluesky.search.strategies import butterfly, dense, known
+from gm_bluesky.search.v2pi_scan import filled, scan_common_v2pi, scan_v2pi
+from gm_bluesky.search.verify import assemble, drawn, measure, noted
 
 _STILL_FULL = (
     "Like the earlier codebook, it goes to both limits for each reading. Calibrate once without "
@@ -30,25 +31,23 @@ _NOT_GENTLE = (
     "No model held while the mirrors moved gently, so they went to both limits. "
     'approach="full" begins that way.'
 )
-# Both tuned.
-_MOST_REFINED = 32 * 32  # ports x mirrors; refining takes about ten times as many readings
-_WRONG_TURN = 0.3  # the logarithm of a ratio of volts per turn that calls for a new attempt
+_MOST_REFINED = 32 * 32  # ports x shifters; refining takes about ten times as many readings
+_WRONG_V2PI = 0.3  # the logarithm of a ratio of V2π that calls for a new attempt
 
 
 def expected_readings(rig: Rig, task: Task) -> int | None:
     """Roughly, for a progress bar."""
     if rig.readout.counted:
         return None
-    probes = (
-        first_probes(rig) + 4 + (5 * rig.shifters if task.options.volts_per_turn is None else 0)
-    )
-    if _wiring(task) and wired.suits(rig):
-        probes = wired.expected_probes(rig)
-    return (5 if task.previous else probes) + min(task.options.verify or rig.ports, rig.ports)
+    count = dense.first_patterns(rig) + 4 + 5 * rig.shifters * (task.options.volts_per_turn is None)
+    if _wiring(task) and butterfly.suits(rig):
+        count = butterfly.first_patterns(rig) + 3
+    count = known.first_patterns(rig) if task.previous else count
+    return count + min(task.options.verify or rig.ports, rig.ports)
 
 
 def calibrate(rig: Rig, task: Task) -> Routine[Codebook]:
-    rng, turn, previous, wiring = (
+    rng, v2pi, previous, wiring = (
         task.rng,
         task.options.volts_per_turn,
         task.previous,
@@ -56,36 +55,35 @@ def calibrate(rig: Rig, task: Task) -> Routine[Codebook]:
     )
     ports = drawn(rig, rng, task.options.verify)
     if previous is not None:
-        if _suits(rig, task, previous) and (
-            codebook := (yield from recalibrate(rig, rng, previous, ports))
-        ):
-            note = _STILL_FULL if codebook.approach == "full" and rig.policy.windowed else ""
-            return replace(codebook, method="fit, from previous", wiring=previous.wiring, note=note)
-        if previous.ok and turn is None and previous.actuator == rig.actuator.name:
-            turn = previous.volts_per_turn
+        if known.suits(rig, previous) and _may_approach_as(rig, task, previous):
+            codebook = yield from Calibration(known.KnownStrategy(rig, rng, previous), ports).run()
+            if codebook and codebook.ok:
+                costly = codebook.approach == "full" and rig.policy.windowed
+                return noted(replace(codebook, wiring=previous.wiring), _STILL_FULL * costly)
+        if previous.ok and v2pi is None and previous.actuator == rig.actuator.name:
+            v2pi = previous.volts_per_turn
 
-    turns, tried = None, None
-    if wiring and wired.suits(rig):
-        if turn is None and (guess := (yield from common_turn(rig, wiring))) is not None:
-            tried = wired.WiredAttempt(rig, rng, guess, ports, wiring)
-            if codebook := (yield from tried.run()):
-                return replace(codebook, method="fit, wired", wiring=dict(wiring))
-        if turn is None:  # The mirrors are not alike.
-            turn = filled(turns := (yield from survey(rig)))
-        tried = wired.WiredAttempt(rig, rng, turn, ports, wiring)
-        if codebook := (yield from tried.run()):
-            return replace(codebook, method="fit, wired", wiring=dict(wiring))
-    elif turn is None:
-        turn = filled(turns := (yield from survey(rig)))
-    attempt = Attempt(rig, rng, tried.turn if tried else turn, ports)
-    if tried is not None:  # The window is the same, so its readings serve too.
-        attempt.first = tried.first
-    codebook, attempt = yield from _dense(attempt, turns)
+    scanned, wired = None, None
+    if wiring and butterfly.suits(rig):
+        common = None if v2pi is not None else (yield from scan_common_v2pi(rig, wiring))
+        for guess in (v2pi,) if common is None else (common, None):
+            if guess is None:  # The shifters are not alike.
+                guess = filled(scanned := (yield from scan_v2pi(rig)))
+            wired = butterfly.ButterflyStrategy(rig, rng, guess, wiring)
+            if codebook := (yield from Calibration(wired, ports).run()):
+                return replace(codebook, wiring=dict(wiring))
+            v2pi = wired.v2pi
+    if v2pi is None:
+        v2pi = filled(scanned := (yield from scan_v2pi(rig)))
+    strategy = dense.DenseStrategy(rig, rng, v2pi)
+    if wired is not None:  # The window is the same, so its readings serve too.
+        strategy.first = wired.first
+    codebook, found = yield from _dense_or_model_free(Calibration(strategy, ports), scanned)
     yield None
-    codebook = _with_wiring(codebook, attempt, wiring, tried is not None)
-    if fault := task.options.wiring_fault:
-        return replace(codebook, note=f"The wiring did not fit, and was not used: {fault}")
-    return codebook
+    if codebook.ok:
+        codebook = _with_wiring(codebook, found, wiring, wired is not None)
+    fault = task.options.wiring_fault
+    return noted(codebook, fault and f"The wiring did not fit, and was not used: {fault}")
 
 
 def _wiring(task: Task) -> Wiring | None:
@@ -93,71 +91,62 @@ def _wiring(task: Task) -> Wiring | None:
     return task.previous.wiring if wiring is None and task.previous else wiring
 
 
-def _with_wiring(book: Codebook, attempt: Attempt, given: Wiring | None, tried: bool) -> Codebook:
-    """With the wiring that the dense fit bears out, the given one or another, and its couplers."""
-    if not book.ok:
-        return book
-    wiring, stages = given, stages_of(attempt.fit, given) if given else None
-    if stages is None and (wiring := find_wiring(attempt.model.matrix)):
-        stages = stages_of(attempt.fit, wiring)
-    book = replace(book, wiring=dict(wiring) if wiring else None)
-    if stages is not None and book.model is not None:
-        book = replace(book, model=replace(book.model, stages=stages))
-    if not given or (book.wiring == given and not tried):
-        return book
-    found = "No wiring fits: the device is no butterfly."
-    if book.wiring is not None:
-        found = "The codebook has the right one."
-    if book.wiring == given:
-        found = "It is right, but reversed mirrors or noise can defeat the few wired probes."
-    return replace(book, note=f"The wiring did not fit, so the whole matrix was fitted. {found}")
-
-
-def _suits(rig: Rig, task: Task, previous: Codebook) -> bool:
-    """Whether its approach may be used. A model holds only for the one that it was fitted with."""
+def _may_approach_as(rig: Rig, task: Task, previous: Codebook) -> bool:
+    """A model holds only for the approach that it was fitted with."""
     free = task.options.approach == "auto" or not rig.actuator.memory
     return free or rig.policy.windowed == (previous.window is not None)
 
 
-def _dense(attempt: Attempt, turns: Floats | None) -> Routine[tuple[Codebook, Attempt]]:
-    """The codebook and the last attempt. ``turns`` is from the survey, if there has been one."""
-    rig = attempt.rig
-    if codebook := (yield from attempt.run()):
-        return codebook, attempt
-    volts, route = place(rig, attempt.model, attempt.fit.idle)[0], rig.route
-    cause = attempt.cause
-    if not cause:
-        repeat = yield from diagnose.repeat(rig)
-        cause = repeat.lagging or repeat.unsteady()
-    if not cause and turns is None:
-        turns = yield from survey(rig)
-        if np.abs(np.log(np.abs(filled(turns) / attempt.guess))).max() > _WRONG_TURN:
-            return (
-                yield from _dense(Attempt(rig, attempt.rng, filled(turns), attempt.ports), turns)
-            )
-    sound = not (cause or diagnose.saturated_detectors(rig)) and rig.actuator.memory
-    if sound and rig.policy.then and turns is not None and not np.isnan(turns).any():
-        rig.policy = APPROACHES[rig.policy.then]
-        codebook, attempt = yield from _dense(
-            Attempt(rig, attempt.rng, filled(turns), attempt.ports), turns
-        )
-        return replace(codebook, note=_NOT_GENTLE if codebook.ok else ""), attempt
+def _dense_or_model_free(
+    calibration: Calibration, scanned: Floats | None
+) -> Routine[tuple[Codebook, Estimate]]:
+    """A codebook, ok or with its reason. ``scanned`` is from the V2π scan, if there was one."""
+    strategy, ports = calibration.strategy, calibration.ports
+    rig, guess = strategy.rig, strategy.v2pi
+    codebook, best = (yield from calibration.run()), calibration.best
+    assert best is not None
+    if codebook:
+        return codebook, best
+    model, route = strategy.transfer_model(best, None), rig.route
+    volts = place(rig, model, best.idle)[0]
 
-    turn = attempt.turn if turns is None else filled(turns)
-    if not cause and turns is not None:
+    def again() -> Routine[tuple[Codebook, Estimate]]:
+        assert scanned is not None
+        fresh = dense.DenseStrategy(rig, strategy.rng, filled(scanned))
+        return _dense_or_model_free(Calibration(fresh, ports), scanned)
+
+    reason = calibration.fault or (yield from unsteady(rig, calibration.repeatability.vibrates))
+    if not reason and scanned is None:
+        scanned = yield from scan_v2pi(rig)
+        if np.abs(np.log(np.abs(filled(scanned) / guess))).max() > _WRONG_V2PI:
+            return (yield from again())
+    v2pi = strategy.v2pi if scanned is None else filled(scanned)
+    if not reason and scanned is not None:
+        if rig.actuator.memory and rig.policy.then and not np.isnan(scanned).any():
+            rig.policy = APPROACHES[rig.policy.then]
+            codebook, best = yield from again()
+            return noted(codebook, _NOT_GENTLE * codebook.ok), best
         if rig.ports * rig.shifters <= _MOST_REFINED:
-            rig.open_window(turn, MODEL_FREE_WINDOW)
-            codebook = yield from finish(rig, volts, turns, np.ones(rig.ports, dtype=bool))
-            return replace(codebook, method="fit, refined"), attempt
-        cause = (
-            diagnose.dead_mirrors(np.isnan(turns))
-            or diagnose.dark_detectors(rig)
-            or diagnose.saturated_detectors(rig)
-            or diagnose.short_range(rig, turn, rig.turns_in(rig.limits, turn) < 1)
-            or diagnose.crosstalk(attempt.model)
-            or "The model does not describe this bench, and it is too large to refine without "
-            f"one. Check that the actuator is a {rig.actuator.name}, and that the detectors are "
-            "linear."
-        )
-    rig.take(Route() if attempt.cause else route)  # What may be heaters makes no more trips.
-    return assemble(rig, volts, (yield from measure(rig, volts)), cause, turn), attempt
+            rig.open_window(v2pi, MODEL_FREE_WINDOW)
+            return replace((yield from finish(rig, volts, scanned)), method="fit, refined"), best
+        reason = diagnosis.no_model(rig, model, scanned)
+    rig.take(Route() if calibration.fault else route)  # What may be heaters makes no more trips.
+    return assemble(rig, volts, (yield from measure(rig, volts)), reason, v2pi), best
+
+
+def _with_wiring(book: Codebook, found: Estimate, given: Wiring | None, tried: bool) -> Codebook:
+    """With the port mapping that the dense fit bears out, the given one or another."""
+    wiring, near = given, butterfly_near(found, given) if given else None
+    if near is None and (wiring := find_wiring(found.model.network.matrix(found.model.values))):
+        near = butterfly_near(found, wiring)
+    book = replace(book, wiring=dict(wiring) if wiring else None)
+    if near is not None and book.model is not None:
+        book = replace(book, model=replace(book.model, stages=couplers_of(near)))
+    if not given or (book.wiring == given and not tried):
+        return book
+    outcome = "No wiring fits: the device is no butterfly."
+    if book.wiring is not None:
+        outcome = "The codebook has the right one."
+    if book.wiring == given:
+        outcome = "It is right, but reversed mirrors or noise can defeat the few wired probes."
+    return noted(book, f"The wiring did not fit, so the whole matrix was fitted. {outcome}")

@@ -1,71 +1,52 @@
-"""Choose volts: for probes, and for the codewords of a fitted model."""
+"""From the phases of a model's codewords to volts, within the room and the power there is.
+
+Each phase is free by whole multiples of 2π, and so is the phase common to all inputs. They are
+chosen to keep within the room, and then to take the least heat, or to stay near the middle of the
+test patterns, where the model is best.
+"""
 
 import numpy as np
 
-from gm_bluesky._util.arrays import TURN, Bools, Floats
+from gm_bluesky._util.arrays import TURN, Bools, Complexes, Floats
+from gm_bluesky.estimation.criteria import CRITERIA
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.response import DEAD_BAND, MirrorResponse
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.search.approach import Approach
-from gm_bluesky.search.protocol import Routine
 from gm_bluesky.search.rig import Rig
 
-# All tuned.
-_TRUSTED = 2.0  # a fitted curve is used this far from its centre, in half of the range probed
-_COMMON_PHASES, _COMMON_WORK = 48, 4096  # tried, and the most of those times the mirrors
-_FAR_COST = 1e-5  # share per rad⁴ from the middle of the probes
-_HEAT_COST = 1e-3  # share per radian that the mean heater is from cold
-#: How far short of its phase, in rad, a heater may stay to save a turn. The larger serve a cap.
+_TRUSTED = 2.0  # a fitted nonlinearity is used this far from its centre, in half the fitted range
+_COMMON_PHASES, _COMMON_WORK = 48, 4096  # tried, and the most of those times the shifters
+_FAR_COST = 1e-5  # loss per rad⁴ from the middle of the test patterns
+_HEAT_COST = 1e-3  # loss per radian that the mean heater is from cold
+#: How far short of its phase, in rad, a heater may stay to save 2π. The larger serve a cap.
 _SHORTFALLS = (0.04, 0.4, 0.8, 1.3)
-_ROUNDS = 12  # of choosing whole turns against crosstalk
-SPOILED = 0.005  # the share that a codeword may lose to the limits
+_ROUNDS = 12  # of choosing multiples of 2π against crosstalk
+_SAMPLED_PORTS = 32  # show whether a window is too narrow
 
 
-def spread(rng: np.random.Generator, count: int, mirrors: int, centred: bool = False) -> Floats:
-    """Fractions from 0 to 1, even for each mirror: a Latin hypercube (McKay et al., 1979)."""
-    strata = rng.permuted(np.tile(np.arange(count)[:, None], mirrors), axis=0)
-    return np.asarray((strata + (0.5 if centred else rng.random(strata.shape))) / count)
+def place(rig: Rig, model: TransferModel, idle: Bools | None = None) -> tuple[Floats, Bools]:
+    """Each port's codeword in volts, and the shifters whose limits or cap spoil one."""
+    wanted, sizes = model.codewords(), np.abs(model.matrix)
+    return _volts_for(rig, model.response, wanted, sizes, idle, CRITERIA.range_loss)
 
 
-def probe(
+def pinched(rig: Rig, response: MirrorResponse, matrix: Complexes, idle: Bools) -> bool:
+    """Whether codewords lose light to the narrowness of the window."""
+    rows = matrix[:_SAMPLED_PORTS]
+    wanted, sizes = -np.angle(rows), np.abs(rows)
+    return bool(_volts_for(rig, response, wanted, sizes, idle, CRITERIA.pinched_loss)[1].any())
+
+
+def _volts_for(
     rig: Rig,
-    rng: np.random.Generator,
-    span: Floats,
-    count: int,
-    stage: str = "probe",
-    approach: Approach | None = None,
-    photons: float = 0,
-) -> Routine[None]:
-    """Read at random phases between the two rows of ``span``."""
-    low, high = rig.actuator.effort(span)
-    approach = rig.policy.probes if approach is None else approach
-    for fractions in spread(rng, count, rig.shifters):
-        volts = rig.actuator.volts(low + fractions * (high - low))
-        if rig.cap is not None:
-            volts = _thinned(rig, rng, volts)
-        yield from rig.read(volts, stage, approach=approach, photons=photons)
-
-
-def _thinned(rig: Rig, rng: np.random.Generator, volts: Floats) -> Floats:
-    """A probe within the cap. Some heaters stay cold, so that the rest still span a turn."""
-    assert rig.cap is not None
-    order = rng.permutation(rig.shifters)
-    used = np.cumsum((rig.cap.weights * (volts**2 - rig.low**2))[order])
-    cold = order[1:][used[:-1] > rig.cap.watts - rig.cap.power(rig.low)]
-    volts[cold] = rig.low[cold]
-    return volts
-
-
-def place(
-    rig: Rig, model: TransferModel, idle: Bools | None = None, tolerated: float = SPOILED
+    response: MirrorResponse,
+    wanted: Floats,
+    sizes: Floats,
+    idle: Bools | None,
+    tolerated: float,
 ) -> tuple[Floats, Bools]:
-    """Each port's codeword in volts, and the mirrors whose limits or cap spoil one.
-
-    The phase common to all inputs is free. It is chosen to keep within the rig's room, and then
-    to take the least heat, or to stay near the middle of the probes, where the model is best.
-    """
-    wanted, response, heats = model.codewords(), model.response, rig.actuator.heats
-    weights = np.abs(model.matrix) / (np.abs(model.matrix).sum(axis=1, keepdims=True) + 1e-300)
+    """``sizes`` are the amplitudes that the ``wanted`` phases (codewords x inputs) turn."""
+    weights, heats = sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300), rig.actuator.heats
     live = np.ones(rig.shifters, dtype=bool) if idle is None else ~idle
     least, most = _reachable(rig, response) * live
     half = np.minimum(np.pi, (most - least) / 2)
@@ -73,8 +54,9 @@ def place(
     centre = np.clip(cold if heats else 0, least + half, most - half)
 
     def volts_of(own: Floats) -> Floats:
-        rest = rig.low if heats else rig.middle
-        return rig.bench.allowed(np.where(live, response.own_volts(own), rest))
+        return rig.bench.allowed(
+            np.where(live, response.own_volts(own), rig.actuator.rest(rig.limits))
+        )
 
     best = np.full(len(wanted), np.inf)
     chosen, lost = np.zeros_like(wanted), np.zeros_like(wanted)
@@ -82,7 +64,7 @@ def place(
     for short in _SHORTFALLS[: None if rig.cap else 1] if heats else (0.0,):
         for common in np.linspace(0, TURN, commons, endpoint=False):
             aim = centre - short * np.sign(response.swing)
-            free = _turned(wanted + common, aim, least - short, most + short, response)
+            free = _wrapped_into(wanted + common, aim, least - short, most + short, response)
             held = reached = np.clip(free, least, most)
             if rig.cap is not None:
                 reached = response.own_phases(volts_of(held))
@@ -101,8 +83,8 @@ def unbounded(model: TransferModel) -> Floats:
     """The codewords in volts where no limits are known. Heaters take the least heat from zero."""
     response = model.response
     if not response.actuator.heats:
-        return response.volts(model.codewords())
-    high = response.unscaled(_TRUSTED)
+        return response.own_volts(response.unmixed(model.codewords()))
+    high = response.scale.unscaled(_TRUSTED)
     return place(
         Rig(BenchDescription(np.array([0 * high, high]), len(model.matrix), response.actuator)),
         model,
@@ -110,27 +92,27 @@ def unbounded(model: TransferModel) -> Floats:
 
 
 def _reachable(rig: Rig, response: MirrorResponse) -> Floats:
-    """2 x mirrors: the least and the most of its own phase that each mirror can be given."""
+    """2 x shifters: the least and the most of its own phase that each shifter can be given."""
     bottom, top = rig.room
     if rig.route.window is not None:
         bottom = bottom + DEAD_BAND * (top - bottom)
-    ends = np.clip(response.scaled(np.array([bottom, top])), -_TRUSTED, _TRUSTED)
-    reached = response.own_phases(response.unscaled(np.linspace(ends[0], ends[1], 33)))
+    ends = np.clip(response.scale.scaled(np.array([bottom, top])), -_TRUSTED, _TRUSTED)
+    reached = response.own_phases(response.scale.unscaled(np.linspace(ends[0], ends[1], 33)))
     return np.array([reached.min(axis=0), reached.max(axis=0)])
 
 
-def _turned(
+def _wrapped_into(
     phases: Floats, centre: Floats, least: Floats, most: Floats, response: MirrorResponse
 ) -> Floats:
-    """Own phases that give these input phases up to whole turns, within bounds where they can."""
+    """Own phases that give these input phases modulo 2π, within the bounds where they can."""
     own = response.unmixed(phases)
     for round_ in range(1 if response.crosstalk is None else _ROUNDS):
         if round_ < 3:
-            turns = np.round((centre - own) / TURN)
+            periods = np.round((centre - own) / TURN)
         else:
-            turns = (least - own > np.maximum(own + TURN - most, 0)).astype(float)
-            turns -= own - most > np.maximum(least - own + TURN, 0)
-            if not turns.any():
+            periods = (least - own > np.maximum(own + TURN - most, 0)).astype(float)
+            periods -= own - most > np.maximum(least - own + TURN, 0)
+            if not periods.any():
                 break
-        own = own + TURN * response.unmixed(turns)
+        own = own + TURN * response.unmixed(periods)
     return own

@@ -6,14 +6,14 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Floats, shares_of
 from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.readings import Readings, clock_of
 from gm_bluesky.search.approach import APPROACHES, Approach, Policy
-from gm_bluesky.search.fitting.readings import Readings
 from gm_bluesky.search.protocol import Batch, Routine, Step
 from gm_bluesky.search.route import Route
 
-# Tuned: a window's width in turns. A piezo gives less than its data sheet over a small range.
+# A window's width, in units of 2π. Over a small range a piezo gives less than its data sheet says.
 _WINDOW = 1.26
-# Derived: one input's fringe is 2/√N of a port's light, and these photons a port and a mirror
+# Derived: one input's fringe is 2/√N of a port's light, and these photons for each port and shifter
 # make it ten times the shot noise.
 _PHOTONS = 25
 MOST_REPEATS = 1000
@@ -42,27 +42,27 @@ class Rig:
 
     @property
     def room(self) -> Floats:
-        """2 x mirrors: where probes and codewords may lie."""
+        """2 x shifters: where test patterns and codewords may lie."""
         return self.limits if self.route.window is None else self.route.window
 
-    def turns_in(self, volts: Floats, turn: Floats) -> Floats:
-        """How many turns of ``turn`` volts each mirror has between two rows of volts."""
+    def periods_in(self, volts: Floats, v2pi: Floats) -> Floats:
+        """How many times 2π each shifter has between two rows of volts."""
         effort = np.ptp(self.actuator.effort(volts), axis=0)
-        return np.asarray(effort / np.abs(self.actuator.turn_effort(turn)))
+        return np.asarray(effort / np.abs(self.actuator.turn_effort(v2pi)))
 
-    def around(self, turn: Floats, turns: float = 1.0) -> Floats:
-        """2 x mirrors: that many turns, around mid-range or, for heaters, from the coldest."""
+    def around(self, v2pi: Floats, periods: float = 1.0) -> Floats:
+        """2 x shifters: that many times 2π, around mid-range or, for heaters, from the coldest."""
         low, high = self.actuator.effort(self.limits)
-        width = np.minimum(turns * np.abs(self.actuator.turn_effort(turn)), high - low)
+        width = np.minimum(periods * np.abs(self.actuator.turn_effort(v2pi)), high - low)
         bottom = low if self.actuator.heats else (low + high - width) / 2
         return np.clip(self.actuator.volts(np.array([bottom, bottom + width])), *self.limits)
 
-    def open_window(self, turn: Floats, turns: float = _WINDOW) -> Floats:
-        """Choose the route for these volts per turn, and return the range to probe."""
+    def open_window(self, v2pi: Floats, periods: float = _WINDOW) -> Floats:
+        """Choose the route for these V2π, and return the span of the test patterns."""
         if not self.actuator.memory:
-            return self.around(turn)
-        self.take(Route(self.limits, self.around(turn, turns) if self.policy.windowed else None))
-        return self.room if self.policy.windowed else self.around(turn)
+            return self.around(v2pi)
+        self.take(Route(self.limits, self.around(v2pi, periods) if self.policy.windowed else None))
+        return self.room if self.policy.windowed else self.around(v2pi)
 
     def take(self, route: Route) -> None:
         """Use this route from now on. A wider window needs no new trip, but any other does."""
@@ -109,7 +109,7 @@ class Rig:
         mean is returned. 0 asks for single readings.
         """
         photons = self.readout.counted * (_PHOTONS * self.shifters if photons is None else photons)
-        for batch in [[step] for step in steps] if photons else [steps]:
+        for batch in [[step] for step in steps] if photons or not steps else [steps]:
             powers, times, numbers = yield batch
             repeats = 1
             while photons and powers.mean() < photons and repeats < MOST_REPEATS:
@@ -143,34 +143,34 @@ class Rig:
         return np.asarray((yield from self.measure([step], photons))[0])
 
     def again(self, stage: str, photons: float | None = None) -> Routine[Floats]:
-        """Read once more where the mirrors are."""
+        """Read once more where the shifters are."""
         still = Approach.TRACED if self.known and self.route.window is not None else Approach.DIRECT
         powers = yield from self.read(self.volts[-1], stage, approach=still, photons=photons)
         self._approaches[-1] = self._approaches[-2]
         return powers
 
-    def readings(self, first: int, wiped_only: bool = False) -> Readings:
-        """The readings from index ``first``, ready to fit; or only those reached as codewords are.
+    def readings(self, first: int) -> Readings:
+        """The readings from index ``first``, ready to fit.
 
         No long trip may lie between them, unless each had its own.
         """
-        wiped = np.array(self._approaches[first:]) == Approach.FROM_ANYWHERE
-        rows = first + np.flatnonzero(wiped | (not wiped_only))
-        volts, powers, weights = (
-            np.array([column[row] for row in rows], dtype=float)
-            for column in (self.volts, self.powers, self.repeats)
+        volts, powers, weights, times, numbers = (
+            np.array(column[first:], dtype=float)
+            for column in (self.volts, self.powers, self.repeats, self.times, self.numbers)
         )
-        readings = Readings(volts, powers, weights, self.actuator, self.readout)
-        if wiped_only or wiped.all() or not self.actuator.memory:
-            return readings
-        return readings.along(np.array(self._path), np.array(self._rows[first:]), wiped)
+        readings = Readings(
+            volts, powers, weights, clock_of(times), numbers, self.actuator, self.readout
+        )
+        rising = np.array(self._approaches[first:]) == Approach.FROM_ANYWHERE
+        return readings.along(np.array(self._path), np.array(self._rows[first:]), rising)
 
-    def oldest_repeatable(self) -> int | None:
-        """The first reading that a step by way of the present route would find as it was."""
-        for index in range(self._since, len(self.volts)):
-            if self._approaches[index] is Approach.FROM_ANYWHERE or not self.actuator.memory:
-                return index
-        return None
+    def repeatable(self) -> list[int]:
+        """The readings, oldest first, that a step by the present route would find as they were."""
+        return [
+            index
+            for index in range(self._since, len(self.volts))
+            if self._approaches[index] is Approach.FROM_ANYWHERE or not self.actuator.memory
+        ]
 
     def forget(self) -> None:
         """Drop the readings so far, as a search must that never ends."""
@@ -186,5 +186,5 @@ class Rig:
         self._since = 0  # the first reading on the present route
 
     def signal(self, powers: Floats) -> Floats:
-        """What to maximise: shares, which cancel laser noise, unless some light goes unseen."""
+        """What to maximise: power fractions, which cancel laser noise, if all the light is seen."""
         return shares_of(powers) if self.ports >= self.shifters else powers

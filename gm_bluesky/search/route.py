@@ -53,7 +53,9 @@ class Route:
     def retrace(self, path: Sequence[Floats]) -> list[Floats]:
         """A short way from any history to the state in which ``path`` left the mirrors."""
         start = self.via(Approach.TRACED, False)
-        if not start or len(path) <= _RECENT:
+        if not start:
+            return []
+        if len(path) <= _RECENT:
             return [*start, *path]
         early = np.array(path[:-_RECENT])
         rows, since, sign = np.arange(len(early))[:, None], np.zeros(early.shape[1], int), 1

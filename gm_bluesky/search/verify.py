@@ -1,4 +1,4 @@
-"""Measure codewords the way they will be applied, and judge their shares."""
+"""Measure codewords the way they will be applied, and judge their power fractions."""
 
 from dataclasses import replace
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Bools, Floats, shares_of
 from gm_bluesky._util.wording import numbered, percent
+from gm_bluesky.estimation.criteria import CRITERIA
+from gm_bluesky.model.likelihood import Noise
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
@@ -13,12 +15,8 @@ from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.protocol import Routine
 from gm_bluesky.search.rig import MOST_REPEATS, Rig
 
-# All tuned.
-_PHOTONS = 300  # counted in all ports for each codeword, which gives its share to about 1 %
-_ALLOWED = 0.015  # the share that a codeword may fall short of its model's promise, noise aside
-_ALLOWED_FALL = 0.03  # and of its earlier share, where it has no model
-_MOST_NOISE = 0.05
-_LEARNED, _CHECKED = 3.5, 2.0  # standard deviations of the noise, at first and in a later check
+_PHOTONS = 300  # counted in all ports for each codeword, which gives its fraction to about 1 %
+_REPEATS = 2  # further readings of a codeword that falls short; the median of all decides
 
 
 def drawn(rig: Rig, rng: np.random.Generator, count: int | None) -> Bools:
@@ -30,12 +28,42 @@ def drawn(rig: Rig, rng: np.random.Generator, count: int | None) -> Bools:
 
 def measure(rig: Rig, volts: Floats, ports: Bools | None = None) -> Routine[Floats]:
     """The powers with each codeword; NaN in the rows of those that are not among ``ports``."""
-    powers, photons = np.full((len(volts), rig.ports), np.nan), _PHOTONS / rig.ports
-    for port in range(len(volts)) if ports is None else np.flatnonzero(ports).tolist():
-        powers[port] = yield from rig.read(
-            volts[port], "verify", port + 1, approach=Approach.FROM_ANYWHERE, photons=photons
-        )
+    powers = np.full((len(volts), rig.ports), np.nan)
+    rows = range(len(volts)) if ports is None else np.flatnonzero(ports).tolist()
+    steps = [
+        rig.step(volts[row], "verify", row + 1, approach=Approach.FROM_ANYWHERE) for row in rows
+    ]
+    powers[rows] = yield from rig.measure(steps, _PHOTONS / rig.ports)
     return powers
+
+
+def measure_against(
+    rig: Rig, volts: Floats, ports: Bools, least: Floats
+) -> Routine[tuple[Floats, Bools]]:
+    """`measure`, and the ports whose signal is below ``least``.
+
+    That signal is a port's power fraction, or its power if it is the only one. Ports that fall
+    short are measured again, the worst first, until one has done so more often than not.
+    """
+    powers = yield from measure(rig, volts, ports)
+    for row in np.argsort(np.where(ports, _own_signals(powers) - least, np.inf)):
+        if not _own_signals(powers)[row] < least[row] or not ports[row]:
+            break
+        tries = [powers]
+        for _ in range(_REPEATS):
+            tries.append((yield from measure(rig, volts, np.arange(len(volts)) == row)))
+        powers[row] = sorted(tries, key=lambda each: _own_signals(each)[row])[len(tries) // 2][row]
+        if _own_signals(powers)[row] < least[row]:
+            break
+    return powers, ports & (_own_signals(powers) < least)
+
+
+def _own_signals(powers: Floats) -> Floats:
+    return np.diag(shares_of(np.nan_to_num(powers)) if len(powers) > 1 else powers)
+
+
+def noted(codebook: Codebook, sentence: str) -> Codebook:
+    return replace(codebook, note=f"{codebook.note} {sentence}".strip())
 
 
 def assemble(
@@ -43,13 +71,13 @@ def assemble(
     volts: Floats,
     powers: Floats,
     reason: str,
-    turn: Floats | None,
+    v2pi: Floats | None,
     model: TransferModel | None = None,
 ) -> Codebook:
     """The codebook of ``volts``, from the result of `measure`. No reason means ok."""
     measured = ~np.isnan(powers[:, 0])
     power = float(np.median(powers[measured].sum(axis=1)))
-    errors = None
+    errors, seen = None, "; ".join(model.notes if model else ())
     if model is not None and not measured.all():
         powers = np.where(measured[:, None], powers, model.predict(volts))
     crosstalk = np.clip(shares_of(np.nan_to_num(powers)), 0, 1)
@@ -62,7 +90,7 @@ def assemble(
         reason,
         crosstalk=crosstalk,
         limits=rig.limits if rig.route.wipe is None else rig.route.wipe,
-        volts_per_turn=turn,
+        volts_per_turn=v2pi,
         model=model,
         power=power,
         actuator=rig.actuator.name,
@@ -71,6 +99,7 @@ def assemble(
         window=rig.route.window,
         measured=measured,
         share_errors=errors,
+        note=seen and f"Seen on the way: {seen}.",
     )
 
 
@@ -84,43 +113,55 @@ def _counting_error(shares: Floats, total: float) -> Floats:
     return np.asarray(np.sqrt(shares * (1 - shares) / photons))
 
 
-def least_shares(model: TransferModel, volts: Floats, deviations: float) -> Floats:
-    """The least that each codeword should measure, given its model's promise and the noise."""
-    light = model.predict(volts)
-    expected, total = np.minimum(np.diag(shares_of(light)), 1), light.sum(axis=1)
+def least_signals(model: TransferModel, volts: Floats, noise: Noise | None = None) -> Floats:
+    """The least that each codeword should measure, given its model's promise and the noise.
+
+    Without ``noise``, the model's residual is taken to be the same in the dark and in the light.
+    """
+    light, counted = model.predict(volts), READOUTS[model.readout].counted
     mean = np.mean(np.sum(np.abs(model.matrix) ** 2, axis=1) + model.floor)
-    counted = READOUTS[model.readout].counted
-    even = np.sqrt(max(model.residual**2 - counted / mean, 0))
-    noise = np.minimum(even * mean * np.sqrt(len(light)) / np.maximum(total, 1e-300), _MOST_NOISE)
+    noise = noise or Noise(max(model.residual**2 - counted / mean, 0), 0)
+    own, total = np.diag(light) / mean, np.maximum(light.sum(axis=1) / mean, 1e-300)
+    if len(light) == 1:
+        deviation = np.sqrt(noise.dark + (noise.bright + counted / _PHOTONS * own) * own)
+        least = (1 - CRITERIA.power_shortfall) * own - CRITERIA.shortfall_deviations * deviation
+        return np.asarray(mean * least)
+    promised = np.minimum(own / total, 1) - CRITERIA.shortfall - min(model.uncertainty, 0.01)
+    # A fraction near 1 is as noisy as the light at the other ports.
+    stray = np.maximum(total - own, 0)
+    deviation = np.sqrt((len(light) - 1) * noise.dark + noise.bright * stray) / total
+    deviation = np.hypot(deviation, 1.5 * noise.jitter**2)  # Jitter loses its square, on average.
     if counted:
-        noise = _counting_error(expected - _ALLOWED, float(np.median(total))) + noise / 4
-    return np.asarray(expected - _ALLOWED - deviations * noise)
-
-
-def shortfall(model: TransferModel, volts: Floats, powers: Floats) -> Bools:
-    """The ports whose measured share is clearly less than the model promises."""
-    short = np.diag(shares_of(np.nan_to_num(powers))) < least_shares(model, volts, _LEARNED)
-    return np.asarray(short & ~np.isnan(powers[:, 0]))
+        deviation = np.hypot(deviation, _counting_error(promised, float(np.median(total) * mean)))
+    return np.asarray(promised - CRITERIA.shortfall_deviations * deviation)
 
 
 def check(rig: Rig, codebook: Codebook, threshold: float | None, ports: Bools) -> Routine[Codebook]:
-    """The codebook with the shares of ``ports`` measured again; not ok if one is too low."""
-    powers = yield from measure(rig, codebook.volts, ports)
-    checked = assemble(rig, codebook.volts, powers, "", None, codebook.model)
-    shares, errors = checked.shares, checked.share_errors
+    """The codebook with the fractions of ``ports`` measured again; not ok if one is too low."""
     if threshold is None and codebook.model is not None:
-        least = least_shares(codebook.model, codebook.volts, _CHECKED)
+        least = least_signals(codebook.model, codebook.volts)
+    elif threshold is None and rig.ports == 1:
+        least = np.full(1, (1 - CRITERIA.power_shortfall) * (codebook.power or 0))
     else:
-        least = codebook.shares - _ALLOWED_FALL if threshold is None else threshold + 0 * shares
-        least -= 0 if errors is None else _CHECKED * errors
+        least = (
+            codebook.shares - CRITERIA.fall if threshold is None else np.full(rig.ports, threshold)
+        )
+        if rig.readout.counted:
+            error = _counting_error(least, codebook.power or _PHOTONS)
+            least = least - CRITERIA.shortfall_deviations * error
+    powers, fallen = yield from measure_against(rig, codebook.volts, ports, least)
     reason = codebook.reason if not codebook.ok else ""
-    if (fallen := ports & (shares < least)).any():
-        worst = int(np.argmin(np.where(ports, shares - least, np.inf)))
+    if fallen.any() and rig.ports == 1:
+        reason = f"The power has fallen to {powers[0, 0]:.4g}, below {least[0]:.4g}. Recalibrate."
+    elif fallen.any():
+        shares = _own_signals(powers)
+        worst = int(np.argmin(np.where(fallen, shares - least, np.inf)))
         reason = (
             f"The share has fallen at {numbered('port', fallen)}: "
             f"{percent(shares[worst])} at port {worst + 1}, where {percent(least[worst])} is the "
             "least. Recalibrate."
         )
+    checked = assemble(rig, codebook.volts, powers, "", None, codebook.model)
     kept = ("method", "volts_per_turn", "wiring", "note")
     told = {name: getattr(codebook, name) for name in kept}
     return replace(checked, ok=codebook.ok and not reason, reason=reason, **told)

@@ -27,9 +27,14 @@ def _read_matrix(value: Any) -> Complexes:
         matrix = np.array(value, complex)
     except (KeyError, TypeError, ValueError):
         raise ValueError("give rows of numbers, or 'real' and 'imag' rows of one shape") from None
-    if matrix.ndim != 2 or not all(2 <= size <= MAX_CHANNELS for size in matrix.shape):
+    if (
+        matrix.ndim != 2
+        or matrix.shape[1] < 2
+        or not len(matrix) >= 1
+        or max(matrix.shape) > MAX_CHANNELS
+    ):
         raise ValueError(
-            f"give 2 to {MAX_CHANNELS} rows (ports) of 2 to {MAX_CHANNELS} columns (mirrors)"
+            f"give 1 to {MAX_CHANNELS} rows (ports) of 2 to {MAX_CHANNELS} columns (mirrors)"
         )
     if not np.isfinite(matrix).all() or not matrix.any():
         raise ValueError("give finite entries, not all zero")

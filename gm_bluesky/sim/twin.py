@@ -21,6 +21,7 @@ def twin_settings(model: TransferModel) -> dict[str, Any]:
         "actuator": model.actuator,
         "readout": model.readout,
         "photons": counts if READOUTS[model.readout].counted else None,
+        "compression": _compression(model, counts),
         "matrix": model.matrix,
         "floor": tuple(model.floor.tolist()),
         "visibility": (1.0, 1.0),
@@ -28,5 +29,14 @@ def twin_settings(model: TransferModel) -> dict[str, Any]:
         "drift": 0.0,
         "laser_noise": 0.0,
         "detector_noise": model.residual,
-        "limits": (float(response.unscaled(-1).min()), float(response.unscaled(1).max())),
+        "limits": (
+            float(response.scale.unscaled(-1).min()),
+            float(response.scale.unscaled(1).max()),
+        ),
     }
+
+
+def _compression(model: TransferModel, mean: float) -> float | None:
+    """The usual detector's top, over all the light. ``mean`` is the mean power of a port."""
+    inverse_square = float(np.median(model.detector_terms.get("saturation", 0.0)))
+    return inverse_square**-0.5 / (mean * len(model.matrix)) if inverse_square > 0 else None

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gm_bluesky.errors import InputError
-from gm_bluesky.model.butterfly import Butterfly, Passage
+from gm_bluesky.model.butterfly import Butterfly
 
 
 def drawn(ports, seed=0):
@@ -46,30 +46,6 @@ def test_two_butterflies_agree_as_their_matrices_do():
     products = other.matrix() * one.matrix().conj()
     kept = np.abs(np.exp(1j * slips) @ products.T) / np.abs(products).sum(axis=1)
     assert_allclose(one.agreement(other, slips), kept**2, atol=1e-12)
-
-
-@pytest.mark.parametrize("stages", [1, 3, 4])
-def test_the_adjoint_pass_gives_the_gradients(stages):
-    rng = np.random.default_rng(stages)
-
-    def normal(*shape):
-        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
-
-    point = [normal(16, 3), 0.3 * normal(stages, 16), normal(stages, 8).real]
-    weights = normal(16, 3)
-
-    def cost(fields, logs, angles):
-        return np.vdot(weights, Passage(np.exp(logs), angles, fields).leaving).real
-
-    slopes = Passage(np.exp(point[1]), point[2], point[0]).back(weights)
-    for index, slope in enumerate(slopes):
-        step = 1e-6 * (normal(*slope.shape) if index < 2 else normal(*slope.shape).real)
-        up, down = (
-            cost(*(value + sign * step if k == index else value
-                   for k, value in enumerate(point)))
-            for sign in (1, -1)
-        )  # fmt: skip
-        assert (up - down) / 2 == pytest.approx(np.vdot(slope, step).real, rel=1e-5)
 
 
 def test_it_is_stored_whole():

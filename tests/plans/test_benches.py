@@ -9,8 +9,8 @@ from gm_bluesky import InputError, NoLightError, plans
 from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.app.session.plans import bind_plans
 from gm_bluesky.catalog import load_codebook
+from gm_bluesky.estimation.runs import fit_record
 from gm_bluesky.records import RunRecord
-from gm_bluesky.search.fitting.refit import fit_record
 from gm_bluesky.search.rerun import verify_record
 from tests.benches import Mirrors, OtherBench, devices
 

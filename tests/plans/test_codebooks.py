@@ -8,8 +8,8 @@ import pytest
 from gm_bluesky import Codebook, InputError, plans
 from gm_bluesky.app.session.plans import bind_plans
 from gm_bluesky.catalog import load_codebook, save_codebook
+from gm_bluesky.estimation.runs import fit_record
 from gm_bluesky.records import RunRecord
-from gm_bluesky.search.fitting.refit import fit_record
 from gm_bluesky.search.rerun import verify_record
 from tests.benches import OtherBench, devices
 from tests.plans.test_benches import opened, run
@@ -58,7 +58,7 @@ def test_a_codebook_that_does_not_say_is_driven_and_read_as_the_bench_is(
 
 
 @pytest.mark.parametrize("said", [{"actuator": "piezo"}, {"approach": "full"}])
-@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("use", [use for use in USES if use != "previous"])  # That applies none.
 def test_a_codebook_for_piezos_is_refused_on_heaters(RE, tmp_path, use, said):
     with opened(tmp_path, 'preset = "chip"') as bench:
         book, drives = Codebook(np.full((4, 4), 9.0), np.ones(4), **said), highest_drives(RE)
@@ -112,7 +112,7 @@ def test_a_hold_in_decibels_is_fitted_from_its_linear_powers(RE, tmp_path, monke
         run(RE, bench, "hold_codeword", book, 1, num=40, seed=0)
     record, fitted = RunRecord.from_documents(RE.docs), []
     monkeypatch.setattr(
-        "gm_bluesky.search.fitting.refit.check_readings", lambda _, powers: fitted.append(powers)
+        "gm_bluesky.estimation.runs.check_readings", lambda _, powers: fitted.append(powers)
     )
     assert fit_record(record).readout == "dB"
     assert fitted[0] == pytest.approx(10 ** (record.readings["detectors"] / 10))

@@ -11,8 +11,8 @@ from gest_api.vocs import VOCS
 
 from gm_bluesky import Codebook, plans
 from gm_bluesky.app.bench.build import load_bench
+from gm_bluesky.estimation.runs import fit_record
 from gm_bluesky.records import RunRecord
-from gm_bluesky.search.fitting.refit import fit_record
 from gm_bluesky.search.rerun import verify_record
 from tests.benches import Detectors, Mirrors, OtherBench, Plain, devices
 

@@ -24,7 +24,7 @@ from gm_bluesky.catalog import (
 from tests.released.surface import describe
 
 HERE = Path(__file__).parent
-FILES, SECOND = HERE / "files-1", HERE / "files-2"
+FILES, SECOND, THIRD = HERE / "files-1", HERE / "files-2", HERE / "files-3"
 SHARES = [0.96758, 0.97927, 0.97953, 0.97572]
 
 
@@ -97,6 +97,37 @@ def test_heater_models_of_format_2_make_twins(name):
     with load_bench(SECOND / name) as twin:
         twin.mirrors.put(load_codebook(SECOND / "heater-codebook.json").volts[0])
         assert twin.actuator == "heater" and twin.sim.truth.shares()[0] > 0.96
+
+
+@pytest.mark.parametrize("name", ["codebook.json", "codebook.csv"])
+def test_codebooks_of_format_3(name):
+    codebook = load_codebook(THIRD / name)
+    np.testing.assert_allclose(codebook.volts[0], [40.67, 35.22, 33.10, 40.99], atol=0.01)
+    assert codebook.ok and "jumped at reading 14" in codebook.note
+    assert codebook.power == pytest.approx(3.961, abs=1e-3) and codebook.approach == "window"
+
+
+@pytest.mark.slow
+def test_an_exported_run_of_format_3(tmp_path):
+    (uid,) = import_runs(THIRD / "run.jsonl.gz", tmp_path).added
+    record = record_of(open_catalog(tmp_path)[uid])
+    codebook = record.codebook
+    assert codebook.to_dict() == load_codebook(THIRD / "codebook.json").to_dict()
+    light = codebook.model.powers(codebook.phases)
+    assert (np.diag(light) > 0.94 * light.sum(axis=1)).all()
+    assert codebook.model.matrix_error.shape == (4, 4)
+    assert len(record.streams["primary"]["gm_time"]) == 34
+
+
+@pytest.mark.parametrize("name", ["model.json", "codebook.json"])
+def test_models_of_format_3_make_twins(name):
+    with load_bench(THIRD / name) as twin:
+        twin.mirrors.put(load_codebook(THIRD / "codebook.json").volts[0])
+        assert twin.sim.truth.shares()[0] > 0.93
+
+
+def test_a_bench_file_with_the_keys_of_release_0_3():
+    assert read_bench_file(THIRD / "rough.toml").simulator.mode_hops == ((14, 0.3),)
 
 
 def test_bench_files_with_the_keys_of_release_0_2():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gm_bluesky import NoLightError
+from gm_bluesky.estimation.criteria import CRITERIA
 from gm_bluesky.optics.wiring import nearest_butterfly
-from gm_bluesky.search import attempt
 from gm_bluesky.sim import SimBench, chip, standard, starved
 from harness.drive import learn, score, true_shares
 from tests.benches import OtherBench
@@ -40,7 +40,7 @@ def test_the_paper_s_methods_move_gently(method):
     bench = SimBench(standard(4, 2))
     codebook = learn(bench, 0, method)
     assert codebook.ok and codebook.approach == "window" and score(bench, codebook) > 0.99
-    assert bench.travel / bench.readings < 60  # By both limits it would be 150 V.
+    assert bench.travel / bench.readings < 50  # By both limits it would be 150 V.
 
 
 def test_recalibration_moves_gently_and_keeps_an_old_codebook_s_approach():
@@ -108,7 +108,7 @@ def test_dark_counts_are_not_taken_for_light(photons):
 def test_too_few_photons_are_named(monkeypatch):
     with pytest.raises(NoLightError, match="Too few photons"):
         learn(SimBench(starved(4, photons=0.03)), 0)
-    monkeypatch.setattr(attempt, "_MOST_COUNTED", 40)
+    monkeypatch.setitem(vars(CRITERIA), "most_counted_readings", 40)
     assert learn(SimBench(starved(4, photons=1)), 0).reason.startswith("Too few photons")
 
 
@@ -144,7 +144,7 @@ CAUSES = {
     "settle_time": (lambda: lagging(OtherBench(8), 0.15), {}),
     'readout="dB"': (lambda: decibels(OtherBench()), {}),
     "crosstalk": (
-        lambda: OtherBench(coupling=0.55),
+        lambda: OtherBench(coupling=0.35),
         {"method": "systematic", "wiring": {"inputs": [1, 2, 3, 4], "outputs": [1, 2, 3, 4]}},
     ),
 }

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import hadamard
 from scipy.stats import unitary_group
 
+from gm_bluesky.estimation.criteria import CRITERIA
 from gm_bluesky.search import build
 from gm_bluesky.sim import SimBench, harsh, ideal, standard
 from harness import targets
@@ -79,13 +80,40 @@ def test_unfamiliar_benches(name):
     assert score(bench, codebook) > 0.99
 
 
-def test_refines_where_the_model_does_not_hold():
+def compressing():
     bench = OtherBench(seed=1, hysteresis=None)
     bench.actuator, read = "linear", bench.read
-    bench.read = lambda: np.abs(read()) ** 0.6  # detectors that compress
-    codebook = learn(bench, 1)
+    bench.read = lambda: np.abs(read()) ** 0.6
+    return bench
+
+
+def test_detectors_that_compress_are_modelled_and_reported():
+    codebook = learn(bench := compressing(), 1)
+    assert codebook.ok and codebook.method == "fit" and "compress" in codebook.note
+    assert score(bench, codebook) > 0.99
+
+
+class LeadScrews(OtherBench):
+    """Stages with a periodic error, which no term of the model has."""
+
+    def move(self, volts):
+        super().move(volts)
+        self.lag = 0.7 * np.sin(2 * np.pi * self.volts / 5)
+
+
+def test_refines_where_the_model_does_not_hold(monkeypatch):
+    monkeypatch.setitem(vars(CRITERIA), "lost_noise", 0.02)  # so that no model is good enough
+    codebook = learn(bench := compressing(), 1)
     assert codebook.ok and codebook.method == "fit, refined"
     assert score(bench, codebook) > 0.99
+
+
+def test_phase_errors_that_repeat_are_not_taken_for_jitter():
+    bench = LeadScrews(seed=1, hysteresis=None)
+    bench.actuator = "linear"
+    codebook = learn(bench, 1)
+    assert codebook.method == "fit, refined" and "jitter" not in codebook.note
+    assert score(bench, codebook) > 0.97 or not codebook.ok
 
 
 FAULTS = {

@@ -6,8 +6,10 @@ from scipy.stats import unitary_group
 
 from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.drive import DriveScale
 from gm_bluesky.model.heat import PowerCap
 from gm_bluesky.model.response import MirrorResponse
+from gm_bluesky.model.terms.shifter import with_swing
 from gm_bluesky.optics import TransferModel
 from gm_bluesky.search.placing import place, unbounded
 from gm_bluesky.search.rig import Rig
@@ -19,10 +21,10 @@ def heated(size, seed, cap=None):
     """A rig and its model: a turn takes 100 V², and the limit is 1.2 turns."""
     rng = np.random.default_rng(seed)
     ends = np.outer([0.0, 10], np.ones(size))
-    response = MirrorResponse.over(ends, np.full(size, 2 * np.pi / 100), True, HEATER)
     apart = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
     crosstalk = rng.uniform(0.07, 0.13, apart.shape) * (apart > 0) / np.maximum(apart, 1)
-    response = MirrorResponse.from_dict(response.to_dict() | {"crosstalk": crosstalk})
+    values = with_swing(np.full(size, np.pi)) | {"crosstalk": crosstalk}
+    response = MirrorResponse(DriveScale.over(ends, HEATER), values)
     model = TransferModel(unitary_group.rvs(size, random_state=rng), np.zeros(size), response)
     cap = cap and PowerCap(np.full(size, 0.01), cap * size)
     return Rig(BenchDescription(ends * 1.2**0.5, size, HEATER, power_cap=cap)), model

@@ -237,7 +237,7 @@ def test_a_bad_move_moves_nothing(volts):
         ({"limits": (5, 5)}, "low below high"),
         ({"drift": float("nan")}, "drift"),
         ({"dead_mirrors": [5]}, "1 to 4"),
-        ({"matrix": [[1, 2]]}, "rows"),
+        ({"matrix": [[1], [2]]}, "rows"),
         ({"hysterisis": 0.1}, "hysterisis"),
     ],
 )

@@ -14,8 +14,11 @@ from bluesky import RunEngine
 
 from gm_bluesky import plans
 from gm_bluesky.app.bench.build import load_bench
+from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.butterfly import Butterfly
+from gm_bluesky.model.drive import DriveScale
 from gm_bluesky.model.response import MirrorResponse
+from gm_bluesky.model.terms.shifter import with_swing
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.records.run import RunRecord, codebook_streams
@@ -133,10 +136,11 @@ def drawn(ports):
         imbalance_errors=np.minimum(0.08 * errors, 10),
     )
     path = np.outer([30, 45], np.ones(ports))
-    response = MirrorResponse.over(path, np.full(ports, 2 * np.pi / 15), True)
+    scale = DriveScale.over(path, ACTUATORS["piezo"])
+    response = MirrorResponse(scale, with_swing(scale.reach * 2 * np.pi / 15))
     matrix, floor = stages.matrix(), np.full(ports, 0.02)
     model = TransferModel(matrix, floor, response, prediction_error=0.0123, stages=stages)
-    volts = response.volts(-np.angle(matrix))
+    volts = response.own_volts(-np.angle(matrix))
     light = model.predict(volts)
     crosstalk = light / light.sum(axis=1, keepdims=True)
     book = Codebook(

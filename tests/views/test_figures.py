@@ -261,7 +261,8 @@ def test_the_heaters_crosstalk_has_the_giver_along_x(ax):
     model = record("fit", on="chip").codebook.model
     crosstalk = np.zeros((4, 4))
     crosstalk[0, 2] = 0.08
-    model = replace(model, response=replace(model.response, crosstalk=crosstalk))
+    values = {**model.response.values, "crosstalk": crosstalk}
+    model = replace(model, response=replace(model.response, values=values))
     figures.plot_heater_crosstalk(model, ax)
     assert [text.get_position() for text in ax.texts if text.get_text() == "8.0"] == [(3, 1)]
 

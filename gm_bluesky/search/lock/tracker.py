@@ -24,7 +24,7 @@ from gm_bluesky.search.lock.single_port import SinglePortLock
 from gm_bluesky.search.model_free.polish import Polish
 from gm_bluesky.search.protocol import HoldResult, Routine
 from gm_bluesky.search.rig import Rig
-from gm_bluesky.search.turns import filled, survey
+from gm_bluesky.search.v2pi_scan import filled, scan_v2pi
 
 
 class Tracker:
@@ -89,7 +89,7 @@ class Tracker:
         """Go to the codeword, and find what signal to expect."""
         rig, model, v2pi = self.rig, self.codebook.model, self.codebook.volts_per_turn
         if v2pi is None:
-            v2pi = model.volts_per_turn if model else filled((yield from survey(rig)))
+            v2pi = model.volts_per_turn if model else filled((yield from scan_v2pi(rig)))
             rig.forget()
         self._v2pi = v2pi
         self._setpoint = Setpoint(rig, self.volts, v2pi, model.response if model else None)

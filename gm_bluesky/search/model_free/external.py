@@ -10,7 +10,7 @@ from gm_bluesky._util.arrays import Floats, shares_of
 from gm_bluesky._util.wording import percent
 from gm_bluesky.errors import InputError
 from gm_bluesky.search.model_free.paper import remeasure
-from gm_bluesky.search.placing import spread
+from gm_bluesky.search.patterns import latin_hypercube
 from gm_bluesky.search.protocol import Routine, SearchResult
 from gm_bluesky.search.rig import Rig
 
@@ -86,7 +86,9 @@ def _suggest(generator: PointGenerator) -> Sequence[Mapping[str, Any]]:
 
 def _first_points(rig: Rig, variables: Sequence[str]) -> list[dict[str, float]]:
     """One point more than there are mirrors, spread evenly for each, and the same every time."""
-    fractions = spread(np.random.default_rng(0), rig.shifters + 1, rig.shifters, centred=True)
+    fractions = latin_hypercube(
+        np.random.default_rng(0), rig.shifters + 1, rig.shifters, centred=True
+    )
     rows = (rig.low + fractions * rig.span).tolist()
     return [dict(zip(variables, row, strict=True)) for row in rows]
 

@@ -12,19 +12,18 @@ from gm_bluesky._util.arrays import TURN, Floats, shares_of, wrap
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.search.approach import Approach
+from gm_bluesky.search.model_free.audit import audit
 from gm_bluesky.search.model_free.finish import MODEL_FREE_WINDOW, centred, finish, home, verdict
 from gm_bluesky.search.model_free.gbnm import GBNM, Constraint
 from gm_bluesky.search.model_free.polish import Polish
 from gm_bluesky.search.protocol import Routine, SearchResult, Task
 from gm_bluesky.search.rig import Rig
-from gm_bluesky.search.turns import filled, survey
-from gm_bluesky.search.verify import measure
+from gm_bluesky.search.v2pi_scan import filled, scan_v2pi
 
 # All tuned.
-_BOX = 1.4  # turns, where no window is needed
-_POOR = 0.93  # a share
+_BOX = 1.4  # of 2π, where no window is needed
 _FINALISTS, _REPEATS = 3, 3
-_ALWAYS_POLISHED = 16  # mirrors; a larger butterfly has only its poor ports polished
+_ALWAYS_POLISHED = 16  # shifters; a larger butterfly has only its worst ports polished
 
 
 def gbnm_port(
@@ -38,54 +37,68 @@ def gbnm_port(
 ) -> Routine[SearchResult]:
     """One port's codeword by GBNM, polished and measured."""
     # A constraint may put the codeword anywhere, so then there is no window.
-    turns = yield from survey(rig, local=not constraints)
-    box = rig.limits if constraints else _box(rig, turns)
-    volts = yield from _gbnm(rig, rng, port, turns, box, starts, iterations, agree, constraints)
+    scanned = yield from scan_v2pi(rig, local=not constraints)
+    box = rig.limits if constraints else _box(rig, scanned)
+    volts = yield from _gbnm(rig, rng, port, scanned, box, starts, iterations, agree, constraints)
     if rig.route.window is not None:
-        volts = centred(rig, volts, filled(turns))
-    polish = Polish(rig, port, volts, filled(turns))
+        volts = centred(rig, volts, filled(scanned))
+    polish = Polish(rig, port, volts, filled(scanned))
     polish.allowed = lambda volts: all(bound(volts) <= 0 for bound in constraints)
     yield from polish.run()
     powers = yield from remeasure(rig, polish.volts, "verify", port)
     own = rig.signal(powers).mean(axis=0)
-    reason = yield from verdict(rig, [polish], turns, own)
+    reason = yield from verdict(rig, [polish], scanned, own)
     share = np.clip(shares_of(powers)[:, port - 1].mean(), 0, 1)
+    if not (reason or constraints):  # A constraint may well keep a port from its ceiling.
+        fractions = np.where(np.arange(rig.ports) == port - 1, share, np.nan)
+        reason = yield from audit(rig, rng, filled(scanned), fractions)
     return SearchResult(
-        polish.volts, float(share), not reason, reason, 0, filled(turns), rig.route.window
+        polish.volts, float(share), not reason, reason, 0, filled(scanned), rig.route.window
     )
 
 
 def gbnm_codebook(rig: Rig, task: Task) -> Routine[Codebook]:
     starts, iterations, agree = task.options.starts, task.options.iterations, task.options.agree
-    turns = yield from survey(rig, local=True)
-    box, rows = _box(rig, turns), []
+    scanned = yield from scan_v2pi(rig, local=True)
+    box, rows = _box(rig, scanned), []
     for port in range(1, rig.ports + 1):
-        found = yield from _gbnm(rig, task.rng, port, turns, box, starts, iterations, agree, ())
+        found = yield from _gbnm(rig, task.rng, port, scanned, box, starts, iterations, agree, ())
         rows.append(found)
-    return (yield from finish(rig, np.array(rows), turns, np.ones(rig.ports, dtype=bool)))
+    return (yield from _audited(rig, task, (yield from finish(rig, np.array(rows), scanned))))
 
 
-def _box(rig: Rig, turns: Floats) -> Floats:
+def _audited(rig: Rig, task: Task, codebook: Codebook) -> Routine[Codebook]:
+    if not codebook.ok or codebook.volts_per_turn is None:
+        return codebook
+    given = task.options.volts_per_turn
+    v2pi = codebook.volts_per_turn if given is None else given
+    before, reason = len(rig.volts), (yield from audit(rig, task.rng, v2pi, codebook.shares))
+    if len(rig.volts) > before:  # The plan promises to end on a codeword.
+        yield from rig.read(codebook.volts[-1], "check", approach=Approach.FROM_ANYWHERE)
+    return replace(codebook, ok=not reason, reason=reason)
+
+
+def _box(rig: Rig, scanned: Floats) -> Floats:
     """Open the window, and return the range to search."""
     if not rig.policy.windowed:
         return rig.limits
-    rig.open_window(filled(turns), MODEL_FREE_WINDOW)
-    return rig.room if rig.actuator.memory else rig.around(filled(turns), _BOX)
+    rig.open_window(filled(scanned), MODEL_FREE_WINDOW)
+    return rig.room if rig.actuator.memory else rig.around(filled(scanned), _BOX)
 
 
 def remeasure(rig: Rig, volts: Floats, stage: str, port: int, start: int = 0) -> Routine[Floats]:
     """A few readings of one codeword, applied as it will be later."""
-    rows = []
-    for count in range(1, _REPEATS + 1):
-        rows.append((yield from rig.read(volts, stage, port, start, count, Approach.FROM_ANYWHERE)))
-    return np.array(rows)
+    counts = range(1, _REPEATS + 1)
+    return rig.measure(
+        [rig.step(volts, stage, port, start, k, Approach.FROM_ANYWHERE) for k in counts]
+    )
 
 
 def _gbnm(
     rig: Rig,
     rng: np.random.Generator,
     port: int,
-    turns: Floats,
+    scanned: Floats,
     box: Floats,
     starts: int,
     iterations: int,
@@ -101,7 +114,7 @@ def _gbnm(
         starts=starts,
         iterations=iterations,
         constraints=constraints,
-        small=0.01 * float(np.min(1 / rig.turns_in(box, filled(turns)))),
+        small=0.01 * float(np.min(1 / rig.periods_in(box, filled(scanned)))),
         flat=1e-4,
         agree=agree,
         tolerance=0.01,
@@ -131,16 +144,20 @@ def systematic(rig: Rig, task: Task) -> Routine[Codebook]:
     """
     given, wiring = task.options.volts_per_turn, task.options.wiring
     assert wiring
-    turns = (1.0 if given is None else np.sign(given)) * (yield from survey(rig, local=True))
-    turn, size = filled(turns), rig.shifters
-    rig.open_window(turn, MODEL_FREE_WINDOW)
-    middle = home(rig, turn)
+    scanned = (1.0 if given is None else np.sign(given)) * (yield from scan_v2pi(rig, local=True))
+    v2pi, size = filled(scanned), rig.shifters
+    rig.open_window(v2pi, MODEL_FREE_WINDOW)
+    middle = home(rig, v2pi)
     inputs, outputs = (np.array(wiring[side]) - 1 for side in ("inputs", "outputs"))
-    angles = wrap(np.linspace(0, TURN, 12 if size <= 8 else 5, endpoint=False))
+    angles = wrap(
+        np.linspace(
+            0, TURN, 12 if size <= 8 else 5 if size <= _ALWAYS_POLISHED else 4, endpoint=False
+        )
+    )
     angles.sort()
 
     def volts_of(phases: Floats) -> Floats:
-        return rig.bench.allowed(rig.actuator.shifted(middle, wrap(phases) / TURN, turn))
+        return rig.bench.allowed(rig.actuator.shifted(middle, wrap(phases) / TURN, v2pi))
 
     # Row p sends all the light to the output lines whose lowest bits are p.
     branches = np.zeros((1, size))
@@ -153,16 +170,11 @@ def systematic(rig: Rig, task: Task) -> Routine[Codebook]:
             for block in range(size // (2 * half)):
                 step += 1
                 swept = inputs // half == 2 * block + 1
-                fringe = 0j
-                for angle in angles:
-                    volts = volts_of(branches[branch] + angle * swept)
-                    powers = yield from rig.read(volts, "null", port, level + 1, step)
-                    fringe += (shares_of(powers) @ side) * np.exp(1j * angle)
+                patterns = volts_of(branches[branch] + np.outer(angles, swept))
+                steps = [rig.step(volts, "null", port, level + 1, step) for volts in patterns]
+                fringe = (shares_of((yield from rig.measure(steps))) @ side) @ np.exp(1j * angles)
                 branches[branch] += np.angle(fringe) * swept
                 branches[branch + half] += (np.angle(fringe) + np.pi) * swept
-    volts = volts_of(branches[outputs])
-    poor = np.ones(size, dtype=bool)
-    if size > _ALWAYS_POLISHED:
-        poor = np.diag(shares_of((yield from measure(rig, volts)))) < _POOR
-    codebook = yield from finish(rig, volts, turns, poor)
+    codebook = yield from finish(rig, volts_of(branches[outputs]), scanned, size > _ALWAYS_POLISHED)
+    codebook = yield from _audited(rig, task, codebook)
     return replace(codebook, wiring=wiring if codebook.ok else None)

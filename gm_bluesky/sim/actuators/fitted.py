@@ -20,8 +20,7 @@ class Fitted(Shifters):
         self, settings: BenchSettings, rng: np.random.Generator, response: MirrorResponse
     ) -> None:
         super().__init__(settings, rng)
-        # No voltage equals NaN, so the response always goes on from its `state`.
-        self._response = replace(response, first=np.full_like(response.first, np.nan))
+        self._response = response
         with np.errstate(divide="ignore"):
             self.volts_per_turn = response.actuator.turn_volts(TURN / response.gain)
         self.nominal = np.clip(self.volts_per_turn, -_DEAD, _DEAD).tolist()
@@ -42,6 +41,6 @@ class Fitted(Shifters):
 
     def _apply(self, volts: Floats) -> None:
         self.applied = volts
-        u = np.clip(self._response.scaled(volts), -_TRUSTED_REACH, _TRUSTED_REACH)
-        self._trusted = self._response.unscaled(u)
-        self._response = self._response.moved_to(self._trusted)
+        u = np.clip(self._response.scale.scaled(volts), -_TRUSTED_REACH, _TRUSTED_REACH)
+        self._trusted = self._response.scale.unscaled(u)
+        self._response = replace(self._response, scale=self._response.scale.moved_to(self._trusted))

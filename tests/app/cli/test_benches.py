@@ -85,5 +85,8 @@ def test_a_hold_in_decibels_is_fitted_as_the_same_hold_in_power(tmp_path):
         assert call("calibrate", "--bench", bench, "--seed", 0, *catalog).status == 0
         assert call("hold", "--bench", bench, "--num", 80, "--seed", 0, *catalog).status == 0
         fits.append(call("fit", "last", "--volts-per-turn", 15, "--json", *catalog).json)
-    assert fits[1]["model"]["readout"] == "dB" and fits[1]["ok"] == fits[0]["ok"]
-    assert fits[1]["predicted_shares"] == pytest.approx(fits[0]["predicted_shares"], abs=0.01)
+    assert fits[1]["model"]["readout"] == "dB"
+    for fit in fits:  # Dithers about one codeword fix its share, and the fit claims no more.
+        assert not fit["ok"] and "span only" in fit["reason"]
+    held = [fit["predicted_shares"][0] for fit in fits]
+    assert held[1] == pytest.approx(held[0], abs=0.01)

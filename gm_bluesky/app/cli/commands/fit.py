@@ -82,8 +82,8 @@ def _note(lines: list[str]) -> None:
 
 
 def _fit_file(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "Measurements"]:
+    from gm_bluesky.estimation.arrays import MAX_VALUES, fit_transfer_matrix
     from gm_bluesky.io.measurements import read_measurements
-    from gm_bluesky.search.fitting.fit import MAX_VALUES, fit_transfer_matrix
 
     options = {
         key: getattr(args, key) for key in ("volts", "powers", "decimal", "sheet", "readout")
@@ -126,8 +126,8 @@ def _in_the_files_unit(turn: float | None, data: "Measurements") -> float | None
 
 def _fit_run(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "Measurements"]:
     from gm_bluesky.catalog import record_of
+    from gm_bluesky.estimation.runs import fit_record
     from gm_bluesky.io.measurements import Measurements
-    from gm_bluesky.search.fitting.refit import fit_record
 
     if args.volts or args.powers or args.decimal or args.sheet or args.approached:
         raise InputError(
@@ -159,6 +159,7 @@ def _result(model: "TransferModel", data: "Measurements") -> dict[str, Any]:
         "source": data.account(),
         "residual": model.residual,
         "terms": model.terms,
+        "notes": model.notes,
         "hysteresis": model.hysteresis,
         "volts_per_turn": model.volts_per_turn,
         "predicted_shares": powers.diagonal() / powers.sum(axis=1),
@@ -179,6 +180,8 @@ def _print(model: "TransferModel", data: "Measurements", result: dict[str, Any])
         f"hysteresis {percent(model.hysteresis)} over the volts that they span."
     )
     print(f"Terms: {', '.join(model.terms) or 'none besides the matrix and the gains'}")
+    if model.notes:
+        print(f"Seen in the readings: {'; '.join(model.notes)}.")
     print("\n".join(map(catalog_options.printable, data.describe())))
     if not model.determined:
         return

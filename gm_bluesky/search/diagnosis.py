@@ -1,0 +1,163 @@
+"""Why a calibration failed, as a sentence with its fix; or nothing, if the evidence is lacking.
+
+No single reading decides. A cause is named only once it has shown again and again.
+"""
+
+import numpy as np
+
+from gm_bluesky._util.arrays import Bools, Floats
+from gm_bluesky._util.wording import numbered, percent
+from gm_bluesky.errors import NoLightError
+from gm_bluesky.estimation.criteria import CRITERIA
+from gm_bluesky.model.readout_checks import DECIBELS, in_photons
+from gm_bluesky.optics.model import TransferModel
+from gm_bluesky.search.rig import Rig
+
+_DARK = 0.15  # of the usual swing of a detector
+_CROSSTALK = 0.02  # the fraction of its phase that a shifter gives its nearest neighbour
+_AMPLE_RANGE = 1.4  # of 2π: if codewords are out of reach all the same, crosstalk is the cause
+_FAINT = 0.2  # photons for each port in a reading
+DECIBELS_FOR_POWERS = f"The readings are in dB, and were taken for powers. {DECIBELS}"
+
+
+def heaters(rig: Rig) -> str:
+    return (
+        f"These are heaters, taken for {rig.actuator.name}s: their phase follows the square of the "
+        'drive. Give actuator="heater", which also spares them the trips to their limits.'
+    )
+
+
+def no_response(rig: Rig) -> NoLightError:
+    faint = rig.readout.counted and np.mean(rig.powers) < _FAINT
+    return NoLightError(
+        "The detectors do not respond to any mirror: either no light reaches them, or no "
+        f"mirror moves. Check the laser, the shutters and the {rig.actuator.name} driver."
+        + (f" {too_few_photons(rig)}" if faint else "")
+    )
+
+
+def no_model(rig: Rig, model: TransferModel, scanned: Floats) -> str:
+    """Why no model holds on a bench that is steady. ``scanned`` is NaN for a dead shifter."""
+    short = rig.periods_in(rig.limits, scanned) < 1
+    return (
+        dead_shifters(np.isnan(scanned))
+        or dark_detectors(rig)
+        or saturated_detectors(rig)
+        or short_range(rig, scanned, short)
+        or crosstalk(model)
+        or "The model does not describe this bench, and it is too large to refine without one. "
+        f"Check that the actuator is a {rig.actuator.name}, and that the detectors are linear."
+    )
+
+
+def out_of_reach(rig: Rig, model: TransferModel, volts: Floats, pinned: Bools) -> str:
+    """``pinned`` are the shifters that cannot give some codeword its phase."""
+    if not pinned.any():
+        return ""
+    ample = rig.periods_in(rig.limits, model.volts_per_turn).min() > _AMPLE_RANGE
+    return (
+        capped(rig, volts)
+        or (crosstalk(model) if ample else "")
+        or short_range(rig, model.volts_per_turn, pinned)
+    )
+
+
+def dead_shifters(dead: Bools) -> str:
+    if not dead.any():
+        return ""
+    return (
+        f"Dead mirror: the light does not respond to {numbered('mirror', dead)}. "
+        "Check the driver, the cable, and that the beam is not blocked."
+    )
+
+
+def short_range(rig: Rig, v2pi: Floats, pinned: Bools) -> str:
+    if not pinned.any():
+        return ""
+    periods = rig.periods_in(rig.limits, v2pi)
+    short = periods < 1.1
+    return (
+        f"Less than a turn of range: the limits keep {numbered('mirror', short | pinned)} from "
+        f"some codewords ({periods.min():.2f} turns at the least). Widen them."
+    )
+
+
+def capped(rig: Rig, volts: Floats) -> str:
+    if rig.cap is None or rig.cap.power(volts).max() < 0.9 * rig.cap.watts:
+        return ""
+    return (
+        f"Too little power: the cap of {rig.cap.watts:g} W keeps the heaters from some codewords. "
+        "Raise max_power if the chip allows it."
+    )
+
+
+def crosstalk(model: TransferModel) -> str:
+    coupling = model.response.crosstalk
+    if coupling is None or (part := np.median(np.abs(coupling).max(axis=0))) < _CROSSTALK:
+        return ""
+    return (
+        f"Too much crosstalk: a mirror gives another about {percent(part, 0)} of its own phase, "
+        "in a way that the model cannot undo. Isolate them, or let them settle longer."
+    )
+
+
+def too_few_photons(rig: Rig) -> str:
+    return (
+        f"Too few photons: {np.mean(rig.powers):.2g} a port in each reading. Count for longer, or "
+        "raise the laser power."
+    )
+
+
+def counts_for_powers(rig: Rig) -> str:
+    """Whole numbers so small that shot noise would matter. An ADC's are far larger."""
+    powers = np.array(rig.powers)
+    if rig.readout.name != "power" or not in_photons(powers):
+        return ""
+    faint = powers.mean() * CRITERIA.noise**2 < 1
+    return 'The readings look like photon counts, which need readout="counts".' * bool(faint)
+
+
+def dark_detectors(rig: Rig) -> str:
+    powers = np.array(rig.powers)
+    swing = np.ptp(np.sort(powers, axis=0)[:-1], axis=0)  # The highest may be a spike.
+    dark = swing <= _DARK * np.percentile(swing, 75 if rig.ports <= 8 else 50)
+    if not dark.any():
+        return ""
+    return (
+        f"Dark detector: {numbered('detector', dark)} hardly responds. "
+        "Check its cable, its gain, and that the beam reaches it."
+    )
+
+
+def saturated_detectors(rig: Rig) -> str:
+    """From readings that stick at a detector's largest value while the other ports change."""
+    powers = np.array(rig.powers)
+    if rig.readout.counted or (in_photons(powers) and powers.max() < 1000):
+        return ""  # Small whole numbers repeat by chance.
+    top, totals = powers.max(axis=0), powers.sum(axis=1)
+    stuck = np.zeros(rig.ports, dtype=bool)
+    for port in np.flatnonzero(top > powers.min(axis=0)):
+        at_top = totals[powers[:, port] == top[port]]
+        stuck[port] = len(at_top) >= 3 and np.ptp(at_top) > 0.1 * abs(top[port])
+    return _saturated(stuck)
+
+
+def clipped_codewords(model: TransferModel, volts: Floats, powers: Floats) -> str:
+    """From codewords that empty the other ports but leave their own short of light."""
+    predicted = model.predict(volts)
+    powers = np.where(np.isnan(powers), predicted, powers)
+    own, due = np.diag(powers), np.diag(predicted)
+    if len(own) < volts.shape[1]:
+        return ""  # The light may as well have gone to a port that is not read.
+    lost = predicted.sum(axis=1) - powers.sum(axis=1)
+    margin = 0.1 + 4 * model.residual
+    return _saturated((own < (1 - margin) * due) & (lost > 0.8 * (due - own)))
+
+
+def _saturated(ports: Bools) -> str:
+    if not ports.any():
+        return ""
+    return (
+        f"Saturated detector: {numbered('detector', ports)} cannot read all the light of a "
+        "codeword. Lower the laser power or the detector gain."
+    )

@@ -1,1 +1,0 @@
-"""Models fitted to intensities: their starts, their descent, and checks on unseen readings."""
