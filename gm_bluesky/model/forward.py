@@ -37,6 +37,11 @@ class Model:
     def with_terms(self, terms: Collection[str]) -> "Model":
         return replace(self, terms=frozenset(terms))
 
+    def unlearned(self, name: str) -> "Model":
+        """With this parameter at zero, and its prior at its first width."""
+        zero = {name: 0 * self.values[name]} if name in self.values else {}
+        return replace(self.updated(**zero), widths={**self.widths, name: 1.0})
+
     def at_present(self) -> "Model":
         """The model for readings that come after those which it was fitted to."""
         fitted = self.terms & self.values.keys()

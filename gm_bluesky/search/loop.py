@@ -197,7 +197,9 @@ class Calibration:
             if self.fault:
                 return None
             yield None
-            found = strategy.refit(found)
+            # What passed for drift may have been a jump, so the drift is learned afresh.
+            refitted = strategy.refit(replace(found, model=found.model.unlearned("drift")))
+            found = strategy.completed(refitted, self._worth_trying)
         yield None
         model = strategy.transfer_model(found, self._error)
         volts, pinned = place(rig, model, found.idle)

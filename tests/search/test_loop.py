@@ -58,6 +58,12 @@ def test_a_small_hop_is_caught_at_any_of_the_last_readings():
         assert codebook.ok and score(bench, codebook) > 0.99, reading
 
 
+def test_a_hop_that_first_passes_for_drift_is_found():
+    bench = SimBench(EFFECTS["chip, mode hop"](4, 30_002))
+    codebook = learn(bench, 30_002)
+    assert "jumped at reading 10" in codebook.note and score(bench, codebook) > 0.995
+
+
 def test_a_spike_in_the_verification_costs_two_readings():
     calm = SimBench(quiet(4, 0))
     learn(calm, 0)
