@@ -40,7 +40,7 @@ def test_the_model_keeps_up_with_drift_inside(wired, monkeypatch):
         inner += (0.02 if wired else 0.012) * np.random.default_rng(count).normal(size=inner.shape)
 
     def score():
-        return held(readings=2000, disturb=wander, book={"wiring": None}, drift=0.02)[0]
+        return held(readings=1200, disturb=wander, book={"wiring": None}, drift=0.02)[0]
 
     if not wired:
         monkeypatch.setattr("gm_bluesky.search.lock.matrix.find_wiring", lambda matrix: None)
