@@ -5,7 +5,6 @@ not wait for. `estimation.cross_validation` holds readings out in earnest, for f
 """
 
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
@@ -80,9 +79,8 @@ def _with(fit: Fit, name: str, held: Collection[str]) -> Estimate | None:
 
 def _with_faster_drift(found: Estimate, held: Collection[str]) -> Estimate:
     """A prior that has been learned too narrow lets no drift show, and so would never widen."""
-    widths = found.model.widths
-    widths = {**widths, "drift": _FASTER * max(widths.get("drift", 1.0), 1.0)}
-    faster = estimate(replace(found.model, widths=widths), found.readings, found.noise, held)
+    width = _FASTER * max(found.model.widths.get("drift", 1.0), 1.0)
+    faster = estimate(found.model.with_width("drift", width), found.readings, found.noise, held)
     return faster if clearly_better(faster, found) else found
 
 
@@ -102,8 +100,7 @@ def _with_step(fit: Fit, term: StepChange, held: Collection[str]) -> Fit:
         return fit
     steady = fit
     if term in ACTUATOR_TERMS and "drift" in fit.model.terms:  # It may have taken the step's part.
-        model = fit.model.updated(drift=0 * earlier["drift"])
-        model = replace(model, widths={**model.widths, "drift": min(model.widths["drift"], 1.0)})
+        model = fit.model.unlearned("drift", min(fit.model.widths["drift"], 1.0))
         steady = minimise(model, readings, fit.noise, _TRIAL, held)
     model, time = (
         steady.model.with_terms(fit.model.terms | {term.name}),

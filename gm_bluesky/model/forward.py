@@ -37,10 +37,13 @@ class Model:
     def with_terms(self, terms: Collection[str]) -> "Model":
         return replace(self, terms=frozenset(terms))
 
-    def unlearned(self, name: str) -> "Model":
-        """With this parameter at zero, and its prior at its first width."""
+    def with_width(self, name: str, factor: float) -> "Model":
+        return replace(self, widths={**self.widths, name: factor})
+
+    def unlearned(self, name: str, width: float = 1.0) -> "Model":
+        """With this parameter at zero, and its prior at ``width`` times its first width."""
         zero = {name: 0 * self.values[name]} if name in self.values else {}
-        return replace(self.updated(**zero), widths={**self.widths, name: 1.0})
+        return self.updated(**zero).with_width(name, width)
 
     def at_present(self) -> "Model":
         """The model for readings that come after those which it was fitted to."""

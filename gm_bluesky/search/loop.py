@@ -41,7 +41,7 @@ class Calibration:
 
     strategy: Strategy
     ports: Bools
-    #: The estimate that has promised the least loss so far.
+    #: The newest estimate that explains its readings or, if none has, the newest of all.
     best: Estimate | None = None
     #: A fault that no further reading will mend, as a sentence with its fix.
     fault: str = ""
@@ -210,18 +210,18 @@ class Calibration:
         )
         least = least_signals(model, volts, found.scatter) - (np.inf if reason else 0)
         powers, fallen = yield from measure_against(rig, volts, self.ports, least)
-        short = fallen.any()
-        if not (reason or short) and diagnosis.clipped_codewords(model, volts, powers):
+        short, clipped = fallen.any(), diagnosis.clipped_codewords(model, volts, powers)
+        if clipped and not (reason or short):
             # Only a codeword is bright enough to show that a detector compresses.
             yield None
             found = strategy.completed(strategy.refit(found), self._worth_trying)
             model = strategy.transfer_model(found, self._error)
-            reason = diagnosis.clipped_codewords(model, volts, powers)
-        if short and not diagnosis.clipped_codewords(model, volts, powers):
+            clipped = diagnosis.clipped_codewords(model, volts, powers)
+        if short and not clipped:
             self._failed_verifications += 1
             strategy.approach = rig.policy.checks
             return None
-        reason = reason or diagnosis.clipped_codewords(model, volts, powers)
+        reason = reason or clipped
         v2pi = np.where(found.idle, strategy.v2pi, model.volts_per_turn)
         model = replace(model, notes=(*self.repeatability.findings(found), *model.notes))
         return replace(assemble(rig, volts, powers, reason, v2pi, model), method=strategy.method)
