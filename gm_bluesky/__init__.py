@@ -13,23 +13,29 @@ if TYPE_CHECKING:
     from gm_bluesky.catalog import open_catalog
     from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
     from gm_bluesky.estimation.arrays import fit_transfer_matrix
+    from gm_bluesky.model.circuit import Circuit
     from gm_bluesky.optics.codebook import Codebook
+    from gm_bluesky.optics.tuning import Tuning
 
 __all__ = [
+    "Circuit",
     "Codebook",
     "GreenMachineError",
     "InputError",
     "NoLightError",
+    "Tuning",
     "fit_transfer_matrix",
     "open_catalog",
     "start_session",
 ]
 
 _HOMES = {
+    "Circuit": "model.circuit",
     "Codebook": "optics.codebook",
     "GreenMachineError": "errors",
     "InputError": "errors",
     "NoLightError": "errors",
+    "Tuning": "optics.tuning",
     "fit_transfer_matrix": "estimation.arrays",
     "open_catalog": "catalog",
     "start_session": "app.session",

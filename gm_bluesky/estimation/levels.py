@@ -23,7 +23,7 @@ def levelled(readings: Readings, earlier: Readings | None = None) -> Readings:
         level = np.where(earlier.seen, earlier.level, np.median(earlier.level[earlier.seen]))
     elif len(powers) < 2 * len(seen):
         level[seen] = _drawn_together(powers[:, seen])
-    elif seen.sum() >= readings.volts.shape[1] and not _few_photons(readings):
+    elif seen.sum() >= readings.inputs and not _few_photons(readings):
         level[seen] = _steadiest(powers[:, seen])
     else:
         level = powers.mean(axis=0)
@@ -31,7 +31,7 @@ def levelled(readings: Readings, earlier: Readings | None = None) -> Readings:
 
 
 def sees_all_light(readings: Readings) -> bool:
-    return bool(readings.seen.sum() >= readings.volts.shape[1])
+    return bool(readings.seen.sum() >= readings.inputs)
 
 
 def with_usual_total(totals: Floats) -> Bools:

@@ -103,12 +103,13 @@ class Estimate(Fit):
         # Codewords lie anywhere in the range, and a heater's often at its very end.
         angles = np.random.default_rng(0).uniform(0, np.pi / 2, (_TEST_POINTS, len(low)))
         points = low + np.sin(angles) ** 2 * (high - low)
+        points = points if model.setting is None else model.setting[None]
         phases, *others = self.phases_as_codewords(points)
-        losses = [
-            1
-            - model.network.agreement(model.values, truth.values, its - phases).mean(0)[seen].min()
+        kept = [
+            model.network.agreement(model.values, truth.values, phases, its - phases)
             for truth, its in zip(self.draws, others, strict=True)
         ]
+        losses = [1 - each.mean(axis=0)[seen].min() for each in kept]
         return float(min(np.mean(losses) / DRAW_SCALE**2, 1))
 
     def expected_error(self, new: Readings) -> float:

@@ -123,7 +123,9 @@ def _change_point(fit: Fit, term: StepChange) -> float:
     deviation = fit.likelihood.precision(fit.predicted) ** 0.5
     slopes = deviation * np.clip(deviation * fit.residuals, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
     if term in ACTUATOR_TERMS:
-        slopes = fit.model.network.forward(fit.model.values, fit.phases)[1](slopes)[0]
+        slopes = fit.model.network.forward(fit.model.values, fit.phases, fit.readings.sent)[1](
+            slopes
+        )[0]
     else:
         slopes = slopes.mean(axis=1, keepdims=True)
     sums, before = np.cumsum(slopes - slopes.mean(axis=0), axis=0)[:-1], np.arange(1, len(slopes))

@@ -30,6 +30,8 @@ class Model:
     offset: Floats | float = 0.0
     #: What the readings have taught of the priors: a factor on each one's width.
     widths: Mapping[str, float] = field(default_factory=dict)
+    #: The one row of volts at which it will be used, if there is one: a circuit's tuning.
+    setting: Floats | None = None
 
     def updated(self, **values: Array) -> "Model":
         return replace(self, values={**self.values, **values})
@@ -69,7 +71,7 @@ class Model:
         self, values: Values, phases: Floats, conditions: Conditions
     ) -> tuple[Floats, Pullback]:
         """The powers that these phases give, through the network and the detectors."""
-        light, through_network = self.network.forward(values, phases)
+        light, through_network = self.network.forward(values, phases, conditions.sent)
         detectors = among(DETECTOR_TERMS, self.terms)
         powers, through_detectors = chain(detectors, values, light, conditions)
         return powers, composed([through_network, through_detectors])

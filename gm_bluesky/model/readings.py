@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from gm_bluesky._util.arrays import Bools, Floats
+from gm_bluesky._util.arrays import Bools, Complexes, Floats
 from gm_bluesky.model.actuators import ACTUATORS, Actuator
 from gm_bluesky.model.drive import DriveScale
 from gm_bluesky.model.readouts import READOUTS, Readout
@@ -34,6 +34,7 @@ class Readings:
     rising: Bools | None = None  #: with a path: the readings that were reached as codewords are
     #: What each port's powers have been divided by; 0 for a port that shows no light.
     level: Floats = field(default_factory=lambda: np.ones(1))
+    sent: Complexes | None = None  #: see `Conditions.sent`
 
     @classmethod
     def in_order(
@@ -48,7 +49,7 @@ class Readings:
 
     def __getitem__(self, chosen: Bools) -> "Readings":
         """Some of the readings, on the path of all."""
-        names = ("volts", "powers", "weights", "clock", "numbers", "stops", "rising")
+        names = ("volts", "powers", "weights", "clock", "numbers", "stops", "rising", "sent")
         columns = {name: getattr(self, name) for name in names}
         return replace(self, **{k: v[chosen] for k, v in columns.items() if v is not None})
 
@@ -71,6 +72,11 @@ class Readings:
     def over(self, level: Floats) -> "Readings":
         """These readings, in their detectors' units, as fractions of each port's ``level``."""
         return replace(self, powers=self.powers / np.where(level > 0, level, np.inf), level=level)
+
+    @property
+    def inputs(self) -> int:
+        """How many beams enter the network."""
+        return int((self.volts if self.sent is None else self.sent).shape[1])
 
     @property
     def seen(self) -> Bools:
@@ -106,9 +112,8 @@ class Readings:
                 rising = np.asarray(self.rising, float)[:, None]
                 told = Conditions(told.drive, slack, rising, bool(self.stops[0] == 0))
             shot = float(np.mean(self.shot) / np.mean(self.weights))
-            self._conditions[scale] = replace(
-                told, clock=self.clock, powers=self.powers, shot=shot, numbers=self.numbers
-            )
+            told = replace(told, clock=self.clock, powers=self.powers, numbers=self.numbers)
+            self._conditions[scale] = replace(told, shot=shot, sent=self.sent)
         return self._conditions[scale]
 
     @cached_property

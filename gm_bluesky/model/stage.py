@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.arrays import Complexes, Floats
 
 Array = NDArray[Any]  #: real or complex
 #: Parameters by name. Each is rows x channels, where a channel is a shifter, a port or a reading.
@@ -62,6 +62,13 @@ class Conditions:
     shot: float = 0.0
     #: Each reading's number in its run, for messages.
     numbers: Floats = field(default_factory=lambda: np.ones(1))
+    #: Readings x inputs: the fields that a transmitter sent; None if the shifters make the word.
+    sent: Complexes | None = None
+
+    @property
+    def inputs(self) -> int:
+        """How many beams enter the network."""
+        return int((self.drive if self.sent is None else self.sent).shape[1])
 
 
 class Term:

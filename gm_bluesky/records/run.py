@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from gm_bluesky._util.versions import check_version
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.records.streams import fold
 
 RUN_FORMAT = 3
@@ -55,6 +56,19 @@ def codebook_streams(codebook: Codebook, prefix: str = "") -> dict[str, list[Row
     return {f"{prefix}codebook": rows, f"{prefix}result": [result]}
 
 
+def tuning_streams(tuning: Tuning, prefix: str = "") -> dict[str, list[Row]]:
+    """The events of the ``tuning`` stream, one for each word, and ``result``, which has it whole."""
+    each = zip(tuning.ports.tolist(), tuning.shares.tolist(), tuning.measured.tolist(), strict=True)
+    rows = [
+        {"word": word, "port": port, "share": share, "measured": int(measured)}
+        for word, (port, share, measured) in enumerate(each, 1)
+    ]
+    worst = float(tuning.shares.min())
+    result = result_row(tuning.ok, tuning.reason, worst, tuning.readings, tuning.to_dict())
+    result["measured"] = int(tuning.measured.sum())
+    return {f"{prefix}tuning": rows, f"{prefix}result": [result]}
+
+
 def _details(result: Any) -> Row:
     return dict(json.loads(str(np.asarray(result["details"])[-1])))
 
@@ -77,6 +91,18 @@ def codebook_of(run: Any) -> Codebook | None:
     """The codebook of a catalog's run, without reading its readings; None if it has none."""
     names = set(run) & {"codebook", "result"}
     return _codebook({name: run[name].read() for name in names})
+
+
+def _tuning(streams: Mapping[str, Any], prefix: str = "") -> Tuning | None:
+    result = streams.get(f"{prefix}result")
+    if result is None or f"{prefix}tuning" not in streams:
+        return None
+    return Tuning.from_dict(_details(result))
+
+
+def tuning_of(run: Any) -> Tuning | None:
+    """The tuning of a catalog's run, without reading its readings; None if it has none."""
+    return _tuning({name: run[name].read() for name in set(run) & {"tuning", "result"}})
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +179,15 @@ class RunRecord:
     def previous(self) -> Codebook | None:
         """The codebook that a recalibration, a check or a hold started from."""
         return _codebook(self.streams, "previous_")
+
+    @cached_property
+    def tuning(self) -> Tuning | None:
+        return _tuning(self.streams)
+
+    @cached_property
+    def previous_tuning(self) -> Tuning | None:
+        """The tuning that a new tuning or a hold started from."""
+        return _tuning(self.streams, "previous_")
 
 
 def _columns(rows: list[Row]) -> Columns:

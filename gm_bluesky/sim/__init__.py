@@ -7,9 +7,12 @@ from gm_bluesky.sim.settings import (
     clocked,
     harsh,
     ideal,
+    mesh,
     rough,
     standard,
     starved,
+    time_bins,
+    tunable,
 )
 
 __all__ = [
@@ -19,7 +22,10 @@ __all__ = [
     "clocked",
     "harsh",
     "ideal",
+    "mesh",
     "rough",
     "standard",
     "starved",
+    "time_bins",
+    "tunable",
 ]

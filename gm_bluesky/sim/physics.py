@@ -5,7 +5,7 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky._util.arrays import Complexes, Floats
+from gm_bluesky._util.arrays import Complexes, Floats, shares_of
 from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.response import MirrorResponse
@@ -14,6 +14,7 @@ from gm_bluesky.sim.actuators import SHIFTERS
 from gm_bluesky.sim.actuators.base import Shifters
 from gm_bluesky.sim.actuators.fitted import Fitted
 from gm_bluesky.sim.beams import Beams
+from gm_bluesky.sim.circuit import Receiver
 from gm_bluesky.sim.detectors import DETECTORS, Photodiodes
 from gm_bluesky.sim.disturbances import disturbances
 from gm_bluesky.sim.network import Network
@@ -23,7 +24,9 @@ from gm_bluesky.sim.settings import BenchSettings
 class Optics:
     """The shifters, the beams and the network together, and what disturbs them."""
 
-    def __init__(self, settings: BenchSettings, network: Network, shifters: Shifters) -> None:
+    def __init__(
+        self, settings: BenchSettings, network: Network | Receiver, shifters: Shifters
+    ) -> None:
         self.network, self.shifters = network, shifters
         self.beams = Beams(settings, shifters)
         self.disturbances = disturbances(settings, network.mean_power)
@@ -50,6 +53,7 @@ class SimBench:
     Attributes
     ----------
     actuator, readout, volts_per_turn, resistance, wiring : what the bench's owner would know.
+    circuit, code : of a receiver with the shifters inside, and its transmitter's words; else None.
     readings, time : readings taken, and seconds passed.
     travel : volts moved, averaged over the mirrors.
     peak_power, heat : the most watts that all heaters took at once, and their joules in all.
@@ -73,7 +77,11 @@ class SimBench:
         network, shifters, detectors, self._drift, self._noise = np.random.default_rng(
             settings.seed
         ).spawn(5)
-        self._network = Network(settings, network)
+        self.circuit = circuit = settings.receiver
+        self._network = (
+            Network(settings, network) if circuit is None else Receiver(settings, circuit, network)
+        )
+        self.code = self._network.words if isinstance(self._network, Receiver) else None
         self._shifters = (
             Fitted(settings, shifters, response)
             if response
@@ -87,7 +95,7 @@ class SimBench:
         self.peak_power = self._shifters.power()
         self.actuator = response.actuator.name if response else settings.actuator
         self.readout = settings.readout
-        self.wiring = self._network.wiring
+        self.wiring = self._network.wiring if isinstance(self._network, Network) else None
         self.volts_per_turn, self.resistance = self._shifters.nominal, self._shifters.resistance
         self.truth = Truth(self, optics, self._detectors, self._drift)
 
@@ -101,6 +109,15 @@ class SimBench:
         """The voltage across each actuator now, as a driver's monitor output shows it."""
         self.wait(0)
         return self._shifters.applied.copy()
+
+    @property
+    def word(self) -> int:
+        """The word that the transmitter is sending, from 1."""
+        return _receiver(self._network).word
+
+    def send(self, word: int) -> None:
+        """Have the transmitter send this word, from 1."""
+        _receiver(self._network).send(word)
 
     def move(self, volts: ArrayLike) -> None:
         """Command every mirror. A voltage outside the limits is refused, and nothing moves."""
@@ -174,6 +191,12 @@ class SimBench:
         return np.minimum(signal, settings.saturation) if settings.saturation else signal
 
 
+def _receiver(network: Network | Receiver) -> Receiver:
+    if not isinstance(network, Receiver):
+        raise InputError("This bench has no transmitter. Give it a circuit, as `tunable` has.")
+    return network
+
+
 class Truth:
     """What no real bench would tell. For tests and benchmarks, never for plans."""
 
@@ -186,13 +209,29 @@ class Truth:
     ) -> None:
         network, shifters = optics.network, optics.shifters
         self._bench, self._optics, self._rng = bench, optics, rng
-        self._network, self._shifters = network, shifters
+        self._shifters = shifters
         self.volts_per_turn = shifters.volts_per_turn  #: negative: reversed; inf: dead
         self.crosstalk = shifters.crosstalk  #: lines x shifters, or None
         self.positions = shifters.positions  #: where each shifter lies in the row, from 0
-        self.butterfly = network.butterfly  #: in the order of the lines; None for a plain matrix
+        #: In the order of the lines; None for a plain matrix or a circuit.
+        self.butterfly = network.butterfly if isinstance(network, Network) else None
         self.gains = detectors.gains
         self.dark = detectors.dark
+
+    @property
+    def _network(self) -> Network:
+        if not isinstance(network := self._optics.network, Network):
+            raise InputError("A circuit's matrix depends on its shifters; use word_shares().")
+        return network
+
+    def word_shares(self) -> Floats:
+        """For a circuit, words x ports: the power fractions now, without noise or jitter."""
+        light = _receiver(self._optics.network).every_word(self.phases() + self._optics.drift())
+        return shares_of(light)
+
+    def splitting(self) -> Floats:
+        """For a circuit: the power that each coupler sends across, in the elements' order."""
+        return _receiver(self._optics.network).splitting.copy()
 
     def phases(self) -> Floats:
         """The phase that each mirror adds now."""
@@ -232,14 +271,14 @@ class Truth:
         return (beams.ceilings if beams.flaws else ceilings)(self.matrix(), self.floor())
 
     def bump(self, phases: ArrayLike) -> None:
-        """Knock the table: add these radians to the inputs."""
-        self._network.offsets += np.asarray(phases, float)
+        """Knock the table: add these radians to the inputs, or to a circuit's shifters."""
+        self._optics.network.offsets += np.asarray(phases, float)
 
     def age(self, readings: float) -> None:
         """Drift as far as in this many readings, at once."""
         settings = self._bench.settings
         step = np.hypot(settings.drift, settings.drift_per_second * settings.reading_time**0.5)
-        self._network.drift(self._rng, step * readings**0.5)
+        self._optics.network.drift(self._rng, step * readings**0.5)
         for each in self._optics.disturbances:
             each.advance(readings * settings.reading_time)
 

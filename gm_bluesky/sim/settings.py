@@ -1,6 +1,7 @@
 """What a simulated bench is like. A seed then draws one device from these settings."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -17,6 +18,8 @@ from pydantic import (
 from gm_bluesky._util.arrays import MAX_CHANNELS, Complexes
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.circuit import LAYOUTS, Circuit
+from gm_bluesky.model.code import HADAMARD, stored_code, words_of
 from gm_bluesky.model.readouts import READOUTS
 
 
@@ -45,11 +48,33 @@ def _write_matrix(matrix: Complexes) -> dict[str, Any]:
     return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
 
 
+def _read_circuit(value: Any) -> Circuit | str:
+    if isinstance(value, str) and value not in LAYOUTS:
+        raise ValueError(f"give one of {', '.join(LAYOUTS)}, or waveguides and elements")
+    return value if isinstance(value, Circuit | str) else Circuit.from_dict(value)
+
+
+def _write_circuit(circuit: Circuit | str) -> dict[str, Any] | str:
+    return circuit if isinstance(circuit, str) else circuit.to_dict()
+
+
+def _write_code(code: Any) -> Any:
+    return code if isinstance(code, str | Mapping) else stored_code(np.array(code, complex))
+
+
+Drawn = Annotated[Circuit | str, PlainValidator(_read_circuit), PlainSerializer(_write_circuit)]
+Code = Annotated[Any, PlainSerializer(_write_code)]
 Matrix = Annotated[Complexes, PlainValidator(_read_matrix), PlainSerializer(_write_matrix)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Number = Annotated[int, Field(ge=1)]
+_NOT_IN_A_CIRCUIT = ("matrix", "double_pass", "path_spread", "polarisation", "tilt", "etalon")
+
+
+@cache
+def _named(layout: str, waveguides: int) -> Circuit:
+    return LAYOUTS[layout](waveguides)
 
 
 class BenchSettings(BaseModel):
@@ -73,6 +98,10 @@ class BenchSettings(BaseModel):
     loss_db: float = Field(default=0.0, ge=0, le=30)
     output_loss_db: float = Field(default=0.0, ge=0, le=30)
     double_pass: bool = False
+
+    # A receiver with the phase shifters inside, in place of that network
+    circuit: Drawn | None = None
+    code: Code = HADAMARD
 
     # Actuators
     actuator: str = "piezo"
@@ -140,8 +169,15 @@ class BenchSettings(BaseModel):
     real_time: bool = False
 
     @property
+    def receiver(self) -> Circuit | None:
+        """The circuit, whether it was named or drawn."""
+        return _named(self.circuit, self.ports) if isinstance(self.circuit, str) else self.circuit
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The numbers of ports and of mirrors."""
+        if (receiver := self.receiver) is not None:
+            return receiver.waveguides, receiver.shifters
         if self.matrix is None:
             return self.ports, self.ports
         return self.matrix.shape[0], self.matrix.shape[1]
@@ -149,7 +185,12 @@ class BenchSettings(BaseModel):
     @model_validator(mode="after")
     def _check(self) -> Self:
         ports, mirrors = self.shape
-        if self.matrix is None and self.network == "butterfly" and ports & (ports - 1):
+        if self.circuit is not None:
+            words_of(self.code, ports)
+            for name in _NOT_IN_A_CIRCUIT:
+                if getattr(self, name) is not None and np.any(getattr(self, name)):
+                    raise ValueError(f"{name} cannot be simulated with a circuit; leave one out")
+        elif self.matrix is None and self.network == "butterfly" and ports & (ports - 1):
             raise ValueError(
                 f"ports must be 2, 4, 8, ... {MAX_CHANNELS} for a Green Machine, not {ports}; "
                 'network = "haar" allows any size'
@@ -230,6 +271,23 @@ PRESETS["rough"] = PRESETS["clocked"] | {
     "spike_rate": 0.005,
     "zero_rate": 0.005,
 }
+PRESETS["tunable"] = PRESETS["chip"] | {
+    "circuit": "butterfly",
+    "limits": (0.0, 10.0),
+    "visibility": (1.0, 1.0),
+    "loss_db": 0.1,
+    "crosstalk": 0.06,
+    "crosstalk_error": 0.2,
+    "drift": 0.0003,
+}
+PRESETS["mesh"] = PRESETS["tunable"] | {"circuit": "clements"}
+PRESETS["time_bins"] = PRESETS["tunable"] | {
+    "circuit": "time_bins",
+    "actuator": "linear",
+    "volts_per_turn": 6.25,
+    "volts_per_turn_error": 0.10,
+    "crosstalk": 0.0,
+}
 
 
 def _preset(name: str, **changes: Any) -> BenchSettings:
@@ -269,6 +327,21 @@ def rough(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
 def chip(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
     """Standard, but with heaters that warm each other, and unequal loss at the outputs."""
     return _preset("chip", ports=ports, seed=seed, **changes)
+
+
+def tunable(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
+    """A butterfly chip with a heater before every coupler, behind a Hadamard transmitter."""
+    return _preset("tunable", ports=ports, seed=seed, **changes)
+
+
+def mesh(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
+    """Tunable, but a Clements mesh of Mach-Zehnder interferometers."""
+    return _preset("mesh", ports=ports, seed=seed, **changes)
+
+
+def time_bins(ports: int = 4, seed: int = 0, **changes: Any) -> BenchSettings:
+    """Tunable, but for time bins: one linear phase shifter in the delay line of each stage."""
+    return _preset("time_bins", ports=ports, seed=seed, **changes)
 
 
 def starved(ports: int = 4, seed: int = 0, photons: float = 10, **changes: Any) -> BenchSettings:

@@ -56,5 +56,7 @@ def test_a_butterfly_reckons_the_agreement_of_codewords_as_any_network_does():
     values = values_of(DEVICE) | {"angles": np.full((3, 4), np.pi / 4), "losses": np.zeros((3, 8))}
     values["fields"] = np.exp(1j * PHASES[:1])
     other = values | {"phases": values["phases"] + 0.1 * RNG.normal(size=(3, 8))}
-    quick = BUTTERFLY.agreement(values, other, PHASES / 10)
-    assert_allclose(quick, Network.agreement(BUTTERFLY, values, other, PHASES / 10), atol=1e-9)
+    quick = BUTTERFLY.agreement(values, other, PHASES, PHASES / 10)
+    assert_allclose(
+        quick, Network.agreement(BUTTERFLY, values, other, PHASES, PHASES / 10), atol=1e-9
+    )

@@ -146,7 +146,9 @@ class _Relaxed(ButterflyNetwork):
     def priors(self, values: Values, phases: Floats) -> dict[str, Prior]:
         return {"q": Prior(0 * values["q"], _RELAXED)}
 
-    def forward(self, values: Values, phases: Floats) -> tuple[Floats, Pullback]:
+    def forward(
+        self, values: Values, phases: Floats, sent: Complexes | None = None
+    ) -> tuple[Floats, Pullback]:
         stage, count = unknown_stages(values) - 1, len(phases)
         turns = self.turns(phases, stage).mean(axis=1)
         lower, upper = turns.reshape(-1, 2, 1, 1, count).swapaxes(0, 1)

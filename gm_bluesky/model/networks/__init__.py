@@ -14,8 +14,13 @@ class Network:
         """Of its parameters, which will be fitted to readings at about these input phases."""
         raise NotImplementedError
 
-    def forward(self, values: Values, phases: Floats) -> tuple[Floats, Pullback]:
-        """Readings x ports: the power that interferes, over each port's mean."""
+    def forward(
+        self, values: Values, phases: Floats, sent: Complexes | None = None
+    ) -> tuple[Floats, Pullback]:
+        """Readings x ports: the power that interferes, over each port's mean.
+
+        ``sent`` are the fields of a transmitter, for a network that has its shifters inside.
+        """
         raise NotImplementedError
 
     def matrix(self, values: Values) -> Complexes:
@@ -34,10 +39,10 @@ class Network:
         """The light that each input sends to the ports."""
         return np.asarray(np.sum(np.abs(self.matrix(values)) ** 2, axis=0))
 
-    def agreement(self, values: Values, truth: Values, errors: Floats) -> Floats:
+    def agreement(self, values: Values, truth: Values, phases: Floats, errors: Floats) -> Floats:
         """Trials x ports: the fraction of its best light that each codeword of ``values`` keeps.
 
-        That is on the network of ``truth``, with ``errors`` (trials x inputs) added to the phases.
+        That is on the network of ``truth``, with ``errors`` added to the ``phases`` (trials x inputs).
         """
         paths = self.matrix(truth) * np.exp(-1j * np.angle(self.matrix(values)))
         best = np.maximum(np.abs(paths).sum(axis=1), 1e-300)

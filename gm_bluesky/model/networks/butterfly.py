@@ -42,7 +42,9 @@ class ButterflyNetwork(Network):
             "outputs": Prior(0 * values["outputs"], 0.1, learned=(0.05, 10), heavy_tails=True),
         }
 
-    def forward(self, values: Values, phases: Floats) -> tuple[Floats, Pullback]:
+    def forward(
+        self, values: Values, phases: Floats, sent: Complexes | None = None
+    ) -> tuple[Floats, Pullback]:
         turns = self.turns(phases, unknown_stages(values))
         mean = turns.mean(axis=1, keepdims=True)
         fields = values["fields"].astype(np.complex64).reshape(*turns.shape[:2], 1)
@@ -116,7 +118,7 @@ class ButterflyNetwork(Network):
     def input_powers(self, values: Values) -> Floats:
         return np.asarray(np.abs(values["fields"][0, self.inputs]) ** 2)
 
-    def agreement(self, values: Values, truth: Values, errors: Floats) -> Floats:
+    def agreement(self, values: Values, truth: Values, phases: Floats, errors: Floats) -> Floats:
         return self.device(values).agreement(self.device(truth), errors)
 
 

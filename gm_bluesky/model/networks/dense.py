@@ -21,7 +21,9 @@ class DenseNetwork(Network):
         width, gram = phases.shape[1] ** -0.5, fields.conj().T @ fields
         return {"matrix": Prior(0 * values["matrix"], width, group="matrix", gram=gram)}
 
-    def forward(self, values: Values, phases: Floats) -> tuple[Floats, Pullback]:
+    def forward(
+        self, values: Values, phases: Floats, sent: Complexes | None = None
+    ) -> tuple[Floats, Pullback]:
         inputs = np.exp(1j * phases)
         outputs = inputs @ values["matrix"]
 
@@ -63,7 +65,9 @@ class KnownNetwork(Network):
             "power": Prior(np.ones((1, 1)), 0.3),
         }
 
-    def forward(self, values: Values, phases: Floats) -> tuple[Floats, Pullback]:
+    def forward(
+        self, values: Values, phases: Floats, sent: Complexes | None = None
+    ) -> tuple[Floats, Pullback]:
         light, through = DenseNetwork().forward(
             {"matrix": self.known.T}, phases + values["input_phases"]
         )

@@ -31,7 +31,7 @@ class Laser(Term):
     def priors(self, values: Values, conditions: Conditions) -> dict[str, Prior]:
         readings, ports = conditions.powers.shape
         width = _UNSEEN_LASER
-        if ports >= conditions.drive.shape[1]:  # The total then varies by little else.
+        if ports >= conditions.inputs:  # The total then varies by little else.
             total = conditions.powers.mean(axis=1)
             scatter = _MAD_TO_RMS * np.median(np.abs(total - np.median(total))) / total.mean()
             # Counting gives the total this much, give or take as much again.

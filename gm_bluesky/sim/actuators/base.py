@@ -6,6 +6,7 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.circuit import distances
 from gm_bluesky.sim.settings import BenchSettings
 
 _TIME_CONSTANTS_TO_SETTLE = np.log(1000)  # settled means within 0.1 % of the step
@@ -39,6 +40,9 @@ class Shifters(ABC):
             distance = np.abs(self.positions[:, None] - self.positions)
             scatter = 1 + settings.crosstalk_error * layout.uniform(-1, 1, distance.shape)
             leak = settings.crosstalk * scatter / np.maximum(distance, 1)
+            if (circuit := settings.receiver) is not None:  # It falls by e from heater to heater.
+                apart = distances(circuit)[np.ix_(self.positions, self.positions)]
+                leak = settings.crosstalk * scatter * np.exp(1 - np.maximum(apart, 1))
             self.crosstalk = np.where(distance == 0, 1.0, leak)
 
     @abstractmethod

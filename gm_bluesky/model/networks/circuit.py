@@ -1,0 +1,198 @@
+"""A circuit with its phase shifters inside, into which a transmitter sends known words.
+
+The light passes one column after another (`model.circuit.Columns`). In each, the field f of every
+waveguide first takes the phase and the loss of its segment, and then meets its partner's field g:
+
+    f ← f · exp(loss + i (static phase + the phases of the shifters there))
+    f ← f · cos(angle) + i g · sin(angle)
+
+The parameters are in the order of the waveguides:
+
+    phases    columns x N       the static phase of each segment
+    delays    1 x shifters      that which the waveguides of one shifter share, if it has several
+    losses    columns x N       the logarithm of each segment's amplitude transmission
+    angles    columns x N       a coupler sends sin² of this across; it stands at its first waveguide
+    inputs    1 x N             a logarithm of amplitude again, before the first column
+    outputs   1 x N             and after the last
+
+While it is being solved from the outputs backwards, only the columns from `first` on are known.
+Those before them stand in as the ``fields`` (1 x N, complex) that enter that column.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gm_bluesky._util.arrays import Bools, Complexes, Floats
+from gm_bluesky.model.butterfly import Fields
+from gm_bluesky.model.circuit import Circuit, Columns, Numbers, columns_in
+from gm_bluesky.model.networks import Network
+from gm_bluesky.model.stage import Array, Prior, Pullback, Values
+
+_ALIKE = 0.02  # rad: how far the static phases in one delay line may differ all the same
+
+
+@dataclass(frozen=True, eq=False)
+class CircuitNetwork(Network):
+    circuit: Circuit
+    first: int = 0  #: the first column that is known
+    #: An earlier fit's values, if only the static phases are to be fitted again.
+    earlier: Values | None = None
+
+    @cached_property
+    def columns(self) -> Columns:
+        return columns_in(self.circuit)
+
+    def ideal(self) -> dict[str, Array]:
+        """The values of even couplers, with no loss and no static phase."""
+        leading, line = self.columns.leading, np.zeros((1, self.circuit.waveguides))
+        return {
+            "phases": 0.0 * leading,
+            "delays": np.zeros((1, self.circuit.shifters)),
+            "losses": 0.0 * leading,
+            "angles": np.pi / 4 * leading,
+            "inputs": line,
+            "outputs": line,
+        }
+
+    @cached_property
+    def shared(self) -> Bools:
+        """The shifters that act on several waveguides."""
+        return np.bincount(self.columns.sites[0], minlength=self.circuit.shifters) > 1
+
+    @cached_property
+    def free_segments(self) -> Bools:
+        """Columns x waveguides: those with a static phase of their own, which may be any."""
+        (shifter, column, line), columns = self.columns.sites, self.columns
+        tied, own = np.zeros((2, *columns.partners.shape), bool)
+        for found, chosen in ((tied, self.shared[shifter]), (own, ~self.shared[shifter])):
+            at = column[chosen], line[chosen]
+            found[at] = found[at[0], columns.partners[at]] = True
+        return np.asarray(columns.coupled & (own | ~tied))
+
+    def priors(self, values: Values, phases: Floats) -> dict[str, Prior]:
+        columns, ideal = self.columns, self.ideal()
+        known = (np.arange(len(columns.partners)) >= self.first)[:, None]
+        coupled, leading = columns.coupled & known, columns.leading & known
+        statics = {
+            "phases": Prior(ideal["phases"], np.where(self.free_segments & known, np.inf, 0)),
+            "delays": Prior(ideal["delays"], np.where(self.shared, np.inf, 0)),
+        }
+        if (tied := coupled & ~self.free_segments).any():
+            width = statics["phases"].width + _ALIKE * tied
+            statics["phases"] = Prior(ideal["phases"], width, heavy_tails=True)
+        if self.earlier is not None:
+            return statics | {"outputs": Prior(self.earlier["outputs"], 0.01, 0.3, group="gains")}
+        entering = {"inputs": Prior(ideal["inputs"], 0.02, learned=(0.1, 20), heavy_tails=True)}
+        return {
+            **statics,
+            **({"fields": Prior(0 * values["fields"], np.inf)} if self.first else entering),
+            "angles": Prior(ideal["angles"], 0.03 * leading, learned=(0.25, 5), heavy_tails=True),
+            "losses": Prior(ideal["losses"], 0.01 * coupled, learned=(0.2, 10), heavy_tails=True),
+            "outputs": Prior(ideal["outputs"], 0.1, learned=(0.05, 10), heavy_tails=True),
+        }
+
+    def forward(
+        self, values: Values, phases: Floats, sent: Complexes | None = None
+    ) -> tuple[Floats, Pullback]:
+        fields, through = self.propagate(values, phases, self.entering(values, sent))
+
+        def pullback(gradient: Floats) -> tuple[Floats, dict[str, Array]]:
+            return through(2 * gradient * fields)
+
+        return (fields.real**2 + fields.imag**2).astype(float), pullback
+
+    def entering(self, values: Values, sent: Complexes | None) -> Complexes:
+        """The fields at the first known column."""
+        return values["fields"] if self.first else np.asarray(sent * np.exp(values["inputs"]))
+
+    def propagate(
+        self, values: Values, phases: Floats, entering: Complexes
+    ) -> tuple[Fields, Pullback]:
+        """Rows x ports: the fields that leave. ``phases`` and ``entering`` may have a single row."""
+        partners, (arms, bar, cross) = self.columns.partners, self.optics(values, phases)
+        rows = max(len(phases), len(entering))
+        fields = np.empty((len(partners) + 1, self.circuit.waveguides, rows), np.complex64)
+        fields[self.first] = entering.T
+        for column in range(self.first, len(partners)):
+            arriving = fields[column] * arms[column]
+            fields[column + 1] = bar[column] * arriving + cross[column] * arriving[partners[column]]
+        gains = np.exp(values["outputs"].T).astype(np.float32)
+
+        def pullback(gradient: Floats) -> tuple[Floats, dict[str, Array]]:
+            slopes = np.empty_like(fields)
+            slopes[-1] = gains * gradient.T[np.argsort(self.ports)]
+            for column in reversed(range(self.first, len(partners))):
+                leaving = slopes[column + 1]
+                arriving = bar[column] * leaving - cross[column] * leaving[partners[column]]
+                slopes[column] = arriving * arms[column].conj()
+            known, after = slice(self.first, -1), slice(self.first + 1, None)
+            by_arm, by_angle = np.zeros_like(fields[:-1]), np.zeros(partners.shape)
+            by_arm[self.first :] = fields[known].conj() * slopes[known]
+            crossed = fields[after][np.arange(len(fields[after]))[:, None], partners[self.first :]]
+            by_angle[self.first :] = np.vecdot(crossed, slopes[after]).imag
+            by_phase = (self._incidence.T @ by_arm.imag.reshape(-1, rows)).T.astype(float)
+            summed = by_arm.sum(axis=2, dtype=complex)
+            return by_phase, {
+                "phases": summed.imag,
+                "delays": by_phase.sum(axis=0)[None],
+                "losses": summed.real,
+                "angles": (by_angle + self._of_partners(by_angle)) * self._leading,
+                "fields": slopes[self.first].sum(axis=1, dtype=complex)[None],
+                "inputs": summed.real[:1],
+                "outputs": np.vecdot(fields[-1], slopes[-1]).real[None].astype(float),
+            }
+
+        return (gains * fields[-1])[self.ports].T, pullback
+
+    def optics(self, values: Values, phases: Floats) -> tuple[Fields, Fields, Fields]:
+        """Columns x waveguides x rows: each segment's factor; each coupler's cos and i sin."""
+        shape = (*self._leading.shape, -1)
+        turned = (self._incidence @ (phases + values["delays"]).T).reshape(shape)
+        turned = (turned + values["phases"][..., None]).astype(np.float32)
+        arms = np.empty(turned.shape, np.complex64)
+        arms.real, arms.imag = np.cos(turned), np.sin(turned)
+        arms *= np.exp(values["losses"][..., None], dtype=np.float32)
+        angles = values["angles"] * self._leading
+        angles = (angles + self._of_partners(angles)).astype(np.float32)[..., None]
+        return arms, np.cos(angles), 1j * np.sin(angles)
+
+    def matrix_at(self, values: Values, phases: Floats) -> Complexes:
+        """Ports x inputs, with the shifters at one row of phases."""
+        entering = np.diag(np.exp(values["inputs"][0]) + 0j)
+        return self.propagate(values, phases[None], entering)[0].T.astype(complex)
+
+    def input_powers(self, values: Values) -> Floats:
+        return np.ones(self.circuit.shifters)
+
+    def agreement(self, values: Values, truth: Values, phases: Floats, errors: Floats) -> Floats:
+        """A word that is sorted into a port is that port's row of the matrix, conjugated."""
+        kept = []
+        for believed, error in zip(phases, errors, strict=True):
+            rows, true = self.matrix_at(values, believed), self.matrix_at(truth, believed + error)
+            norms = np.vecdot(rows, rows).real * np.vecdot(true, true).real
+            kept.append(np.abs(np.vecdot(rows, true)) ** 2 / norms)
+        return np.array(kept)
+
+    @cached_property
+    def ports(self) -> Numbers:
+        """The waveguide of each port, from 0."""
+        outputs = self.circuit.outputs
+        return np.arange(self.circuit.waveguides) if outputs is None else np.array(outputs) - 1
+
+    @cached_property
+    def _leading(self) -> Bools:
+        return self.columns.leading
+
+    def _of_partners(self, table: Floats) -> Floats:
+        return np.take_along_axis(table, self.columns.partners, axis=1)
+
+    @cached_property
+    def _incidence(self) -> csr_array:
+        """Segments x shifters: 1 where a shifter acts."""
+        shifter, column, line = self.columns.sites
+        places = column * self.circuit.waveguides + line, shifter
+        shape = self._leading.size, self.circuit.shifters
+        return csr_array((np.ones(len(shifter), np.float32), places), shape)
