@@ -62,9 +62,9 @@ def encoding_of(content: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: FilePath) -> str:
+def read_text(path: FilePath, largest: int = LARGEST_BYTES) -> str:
     """Decode a text file by its byte-order mark, or else by its look."""
-    content = read_bytes(path)
+    content = read_bytes(path, largest)
     if content.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook or an archive, not text. Save the sheet as CSV.")
     is_marked = content.startswith((codecs.BOM_UTF8, *(mark for mark, _ in _MARKS)))

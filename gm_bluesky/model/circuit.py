@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.files import FilePath
 from gm_bluesky._util.wording import counted, suggest
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.netlist import read_netlist
 
 Element = Mapping[str, Any]
 Numbers = NDArray[np.intp]
@@ -124,6 +126,35 @@ class Circuit:
         for layer in range(size):
             elements += 2 * _column([(k, k + 1) for k in range(1 + layer % 2, size, 2)])
         return cls(size, elements, positions)
+
+    @classmethod
+    def from_netlist(
+        cls,
+        source: Mapping[str, Any] | FilePath,
+        *,
+        components: Mapping[str, str] | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        positions: ArrayLike | None = None,
+    ) -> "Circuit":
+        """Read a netlist of SAX or gdsfactory, flat or recursive. Neither package is needed.
+
+        The shifters are the channels in the order of ``instances``.
+
+        Parameters
+        ----------
+        source : dict, or a YAML or JSON file
+        components : dict
+            What your own components are: "coupler", "shifter", "waveguide" or "crossing".
+        inputs, outputs : list of str
+            The netlist's ports, in the order of a word's fields and of the detectors. By default
+            they are in0, in1, ... and out0, out1, ... Ports named o1 to oN go clockwise: the
+            inputs are o1, o2, ... and the outputs oN, oN-1, ...
+        positions : list of (x, y)
+            By default the shifters' ``placements``, if each has its x and y in numbers.
+        """
+        found = read_netlist(source, components, inputs, outputs)
+        return cls(**found | ({} if positions is None else {"positions": positions}))
 
     @cached_property
     def shifters(self) -> int:
