@@ -208,6 +208,15 @@ class DeviceOutputs(_Row, Outputs):
                     time.sleep(_POLL)
 
 
+class NumberedOutputs(DeviceOutputs):
+    """A device that takes the number of a choice. A whole one goes as an int, fit for an index."""
+
+    def _targets(self, channels: Channels, raw: Floats) -> dict[int, Any]:
+        targets = super()._targets(channels, np.round(raw, 9))
+        whole = {n: int(v) for n, v in targets.items() if np.ndim(v) == 0 and v == round(v)}
+        return targets | whole
+
+
 def _motor(device: Any) -> bool:
     return hasattr(device, "motor_done_move")
 

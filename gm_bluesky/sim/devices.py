@@ -60,6 +60,19 @@ class SimShutters(_SimOutputs):
         return self._bench.shutters[channels]
 
 
+class SimTransmitter(_SimOutputs):
+    def __init__(self, bench: SimBench) -> None:
+        super().__init__(bench, "")
+        self.sources = ["SIM:Word"]
+
+    def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
+        with _LOCK:
+            self._bench.send(round(values[0]))
+
+    def read(self, channels: Channels) -> Floats:
+        return np.array([self._bench.word], float)
+
+
 class SimPhotodiodes(Inputs):
     """Members triggered together share one reading of the bench, as real ones share its light."""
 

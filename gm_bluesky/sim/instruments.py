@@ -39,6 +39,10 @@ class Rack:
         self.bench.shutters[index] = value
         self._unserved.clear()
 
+    def send(self, word: int) -> None:
+        self.bench.send(word)
+        self._unserved.clear()
+
     def measure(self, index: int) -> float:
         """Meters that are asked together share one reading, as real ones share the light."""
         if index not in self._unserved:
@@ -101,7 +105,7 @@ def _require(in_range: bool) -> None:
 
 
 class Source(_Scpi):
-    """Every mirror, by SCPI's channel lists. The shutters and all ports are on it too."""
+    """Every mirror, by SCPI's channel lists. All ports, and shutters or a transmitter, are too."""
 
     title = "SCPI source, shutters and meter: all channels"
 
@@ -111,12 +115,23 @@ class Source(_Scpi):
         drive = "CURR" if bench.settings.drive == "current" else "VOLT"
         self.commands |= {
             rf"{drive} {_NUMBER},{_LIST}": self._set,
-            rf"SHUT ([01]),{_LIST}": self._shut,
             rf"{drive}\?{_LIST}": self._query(lambda i: bench.setpoints[i], bench.mirrors),
             rf"MEAS:{drive}\?{_LIST}": self._query(lambda i: bench.volts[i], bench.mirrors),
-            rf"SHUT\?{_LIST}": self._query(lambda i: bench.shutters[i], bench.mirrors),
             rf"MEAS:POW\?{_LIST}": self._query(rack.measure, bench.ports),
         }
+        if bench.code is None:
+            self.commands |= {
+                rf"SHUT ([01]),{_LIST}": self._shut,
+                rf"SHUT\?{_LIST}": self._query(lambda i: bench.shutters[i], bench.mirrors),
+            }
+        else:
+            self.title = self.title.replace("shutters", "transmitter")
+            self.commands |= {r"WORD (\d{1,4})": self._send, r"WORD\?": lambda: str(bench.word)}
+
+    def _send(self, word: str) -> None:
+        code = self.rack.bench.code
+        _require(code is not None and 1 <= int(word) <= len(code))
+        self.rack.send(int(word))
 
     def _set(self, value: str, channels: str) -> None:
         low, high = self.rack.bench.limits

@@ -56,7 +56,11 @@ class BenchIOC:
             for first in range(0, bench.ports, 4)
         ]
         self.add("Truth:Shares", Analog(get=bench.truth.shares))
-        self.add("Truth:Ceilings", Analog(np.zeros(bench.ports), get=bench.truth.ceilings))
+        if bench.code is None:
+            self.add("Truth:Ceilings", Analog(np.zeros(bench.ports), get=bench.truth.ceilings))
+        else:
+            self.add_fixed("Word", RTYP="longout", DRVL=1, DRVH=len(bench.code), **_OUTPUT)
+            self.add("Word", Whole(get=lambda: bench.word, put=self._send))
         self.add("Truth:Outside", Whole(get=lambda: self._outside))
         self.add("Truth:Step", Analog(get=lambda: self._largest_step, put=self._reset_step))
 
@@ -122,8 +126,9 @@ class BenchIOC:
         output(f"M{n}:Counts", Whole, full / _COUNTS)
         output(f"DAC{n}", Analog, full / _AMPLIFIER_INPUT, **volts)
         Motor(self, f"m{n}", i)
-        self.add_fixed(f"S{n}", RTYP="bo", **_OUTPUT)
-        self.add(f"S{n}", Whole(get=lambda: int(bench.shutters[i]), put=partial(self._shut, i)))
+        if bench.circuit is None:
+            self.add_fixed(f"S{n}", RTYP="bo", **_OUTPUT)
+            self.add(f"S{n}", Whole(get=lambda: int(bench.shutters[i]), put=partial(self._shut, i)))
 
     def accept(self, i: int, volts: float) -> float:
         """Take a new setpoint as an output record does: clamped, without a word."""
@@ -147,6 +152,10 @@ class BenchIOC:
     async def _shut(self, i: int, value: float) -> None:
         self._integrate()
         self.bench.shutters[i] = bool(value)
+
+    async def _send(self, value: float) -> None:
+        self._integrate()
+        self.bench.send(int(value))
 
     async def _switch_laser(self, value: float) -> None:
         self.bench.laser_on = bool(value)

@@ -10,14 +10,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gm_bluesky._util.arrays import Complexes
 from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.banks import detector_bank, mirror_bank
+from gm_bluesky.app.bench.circuit import read_code
 from gm_bluesky.app.bench.file import VERSION, BenchFile, Wiring, parse_bench_file
 from gm_bluesky.app.bench.source import bench_name as bench_name
 from gm_bluesky.app.bench.source import blaming, find_bench, simulate, simulate_twin
 from gm_bluesky.app.bench.tables import Site
 from gm_bluesky.devices import HardwareError, MirrorBank, PhotodiodeBank, ShutterBank
+from gm_bluesky.devices.transmitter import Transmitter
 from gm_bluesky.errors import InputError
+from gm_bluesky.model.circuit import Circuit
+from gm_bluesky.model.code import words_of
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import SimBench
 
@@ -33,6 +38,9 @@ class Bench:
     mirrors: MirrorBank
     detectors: PhotodiodeBank
     shutters: ShutterBank | None
+    transmitter: Transmitter | None  #: this and the next two are None unless it has a circuit
+    circuit: Circuit | None
+    code: Complexes | None
     volts_per_turn: float | list[float] | None
     wiring: dict[str, list[int]] | None
     actuator: str | None  #: this and the next three are None where the file does not say
@@ -50,7 +58,7 @@ class Bench:
 
     @property
     def devices(self) -> dict[str, Any]:
-        banks = (self.mirrors, self.detectors, self.shutters)
+        banks = (self.mirrors, self.detectors, self.shutters, self.transmitter)
         return {bank.name: bank for bank in banks if bank is not None}
 
     def close(self) -> None:
@@ -106,9 +114,17 @@ def _assemble(file: BenchFile, name: str, site: Site) -> Bench:
     description = _describe(file, name, site.sim)
     if site.sim:
         file = _with_simulated_defaults(file, site.sim)
+    circuit, code = _circuit_and_code(file, site)
+    site.words = 0 if code is None else len(code)
     mirrors, detectors, *others = _open_drivers(file, site)
     size, ports = len(mirrors.sources), len(detectors.sources)
-    shutters = ShutterBank(others[0], settle_time=file.shutters.settle_time) if others else None
+    shutters = transmitter = None
+    if circuit:
+        _check_fit(circuit, size, circuit.waveguides if file.detectors.unfinished() else ports)
+        wait = file.transmitter.settle_time
+        transmitter = Transmitter(others[0], words=site.words, settle_time=wait)
+    elif others:
+        shutters = ShutterBank(others[0], settle_time=file.shutters.settle_time)
     if shutters and shutters.size != size:
         raise InputError(f"[shutters] has {shutters.size} shutters. Give {size}, or none.")
     misfit = file.wiring and not len(file.wiring.inputs) == size == ports
@@ -121,6 +137,9 @@ def _assemble(file: BenchFile, name: str, site: Site) -> Bench:
         mirrors=mirror_bank(file.mirrors, mirrors),
         detectors=detector_bank(file.detectors, detectors),
         shutters=shutters,
+        transmitter=transmitter,
+        circuit=circuit,
+        code=code,
         volts_per_turn=None if turns is None else (turns if np.ptp(turns) else turns[0]).tolist(),
         wiring=file.wiring.model_dump() if file.wiring else None,
         actuator=file.mirrors.actuator,
@@ -135,6 +154,29 @@ def _assemble(file: BenchFile, name: str, site: Site) -> Bench:
     for bank in bench.devices.values():
         site.cleanup.callback(bank.close)
     return bench
+
+
+def _circuit_and_code(file: BenchFile, site: Site) -> tuple[Circuit | None, Complexes | None]:
+    """What the file says, and otherwise what is simulated."""
+    circuit, code = (site.sim.circuit, site.sim.code) if site.sim else (None, None)
+    if file.circuit:
+        circuit = file.circuit.build(site.folder)
+    if circuit and (code is None or "code" in file.transmitter.model_fields_set):
+        code = words_of(read_code(file.transmitter.code, site.folder), circuit.waveguides)
+    return circuit, code
+
+
+def _check_fit(circuit: Circuit, shifters: int, ports: int) -> None:
+    if shifters != circuit.shifters:
+        raise InputError(
+            f"[circuit] has {circuit.shifters} phase shifters, and [mirrors] has {shifters} "
+            "channels. Give one for each, in the circuit's order."
+        )
+    if ports != circuit.waveguides:
+        raise InputError(
+            f"[circuit] has {circuit.waveguides} outputs, and [detectors] has {ports}. Give one "
+            "for each."
+        )
 
 
 def _open_drivers(file: BenchFile, site: Site) -> list[Any]:
@@ -175,6 +217,7 @@ def _with_simulated_defaults(file: BenchFile, sim: SimBench) -> BenchFile:
         },
         "detectors": {"saturation": settings.saturation, "readout": sim.readout},
         "shutters": {"settle_time": 0},
+        "transmitter": {"settle_time": 0},
     }
     if sim.resistance and file.mirrors.actuator in (None, "heater"):
         defaults["mirrors"] |= {"drive": settings.drive, "resistance": sim.resistance}

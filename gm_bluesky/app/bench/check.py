@@ -13,6 +13,7 @@ from gm_bluesky._util.wording import aligned, counted, percent
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.devices.camera import CameraInputs
 from gm_bluesky.devices.photodiodes import PhotodiodeBank, SaturationWarning
+from gm_bluesky.devices.transmitter import Transmitter
 from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.readouts import READOUTS
 
@@ -41,6 +42,8 @@ class Findings:
     units: str = "V"  #: of the mirrors
     mirrors: list[dict[str, Any]] = field(default_factory=list)
     detectors: list[dict[str, Any]] = field(default_factory=list)
+    circuit: str | None = None  #: in words
+    transmitter: dict[str, Any] | None = None  #: its source, its words, and the one being sent
     light: float | None = None  #: the sum of the detectors' levels
     noise: float | None = None  #: of each port's share
     reading_time: float | None = None  #: seconds
@@ -52,8 +55,21 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
+    @property
+    def noun(self) -> str:
+        """What this bench's actuators are called."""
+        return "shifter" if self.circuit else "mirror"
+
     def __str__(self) -> str:
-        parts = [f"Bench {self.bench}: connected.", _table("Mirror", self.mirrors, self.units)]
+        parts = [
+            f"Bench {self.bench}: connected.",
+            _table(self.noun.title(), self.mirrors, self.units),
+        ]
+        if told := self.transmitter:
+            parts[0] += (
+                f"\n{self.circuit}.\nThe transmitter {told['source']} has "
+                f"{counted(told['words'], 'word')}, and reads {told['word']:g} now."
+            )
         if self.detectors:
             summary = f"Light {self.light:.4g} in all. A reading takes {self.reading_time:.2g} s."
             if self.noise is not None:
@@ -94,14 +110,29 @@ def _scatter(rows: Floats) -> Floats:
 def inspect_bench(bench: Bench, findings: Findings, *, detectors: bool = True) -> None:
     """Read the mirrors and the detectors. Only triggers and sets up the detectors."""
     findings.bench, findings.units = bench.name, bench.mirrors.units
+    if bench.transmitter:
+        _inspect_transmitter(bench, bench.transmitter, findings)
     _inspect_mirrors(bench, findings)
     if detectors and not bench.file.detectors.unfinished():
         inspect_detectors(bench, findings)
 
 
+def _inspect_transmitter(bench: Bench, transmitter: Transmitter, findings: Findings) -> None:
+    source, word = transmitter.driver.sources[0], transmitter.get()
+    findings.circuit = repr(bench.circuit)
+    findings.transmitter = {"source": source, "words": transmitter.words, "word": word}
+    findings.problems += transmitter.obstacles()
+    if not 0.5 < word < transmitter.words + 0.5:
+        findings.notes.append(
+            f"The transmitter reads {word:g}, which is none of its words. If it is sending one, "
+            "correct `first` and `step`."
+        )
+
+
 def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
     mirrors, effort = bench.mirrors, ACTUATORS[bench.mirrors.actuator].effort
     (low, high), now, unit = mirrors.limits, mirrors.get(), mirrors.units
+    noun = findings.noun.title()
     turn = np.abs(np.full(mirrors.size, bench.volts_per_turn or 0.0))
     short = effort(turn) > effort(high) - effort(low)
     for i, volts in enumerate(now.tolist()):
@@ -111,10 +142,10 @@ def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
         if not np.isfinite(volts):
             findings.problems.append(f"{source} is NaN or INVALID. Is the driver on?")
         elif not low[i] - span / 100 <= volts <= high[i] + span / 100:
-            findings.notes.append(f"Mirror {i + 1} is outside its limits. Is `gain` right?")
+            findings.notes.append(f"{noun} {i + 1} is outside its limits. Is `gain` right?")
         if short[i]:
             findings.problems.append(
-                f"Mirror {i + 1} needs {turn[i]:g} {unit} for a turn, but its limits are "
+                f"{noun} {i + 1} needs {turn[i]:g} {unit} for a turn, but its limits are "
                 f"{low[i]:g} to {high[i]:g} {unit}."
             )
     findings.problems += mirrors.obstacles() + (
@@ -130,8 +161,8 @@ def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
             )
         elif usual > cap.watts:
             findings.notes.append(
-                f"A codeword takes about {usual:.2g} W, and max_power is {cap.watts:g} W. Some "
-                "ports will not get their best share."
+                f"A {'tuning' if bench.circuit else 'codeword'} takes about {usual:.2g} W, and "
+                f"max_power is {cap.watts:g} W. Some ports will not get their best share."
             )
     if bench.shutters and (closed := np.flatnonzero(bench.shutters.get() < 0.5) + 1).size:
         findings.problems.append(

@@ -16,15 +16,26 @@ from pydantic import (
     model_validator,
 )
 
+from gm_bluesky.app.bench.circuit import CircuitTable
 from gm_bluesky.app.bench.drivers import tables_of
-from gm_bluesky.app.bench.tables import BankTable, Detectors, Mirrors, Shutters, Table, one_of
+from gm_bluesky.app.bench.tables import (
+    BankTable,
+    Detectors,
+    Mirrors,
+    Shutters,
+    Table,
+    Transmitter,
+    one_of,
+)
 from gm_bluesky.app.toml_files import explain, read_toml
 from gm_bluesky.errors import InputError
 from gm_bluesky.search.options import RANGES, LearnOptions
 from gm_bluesky.sim.settings import PRESETS, BenchSettings
 
 VERSION = 1
-_BANKS: dict[str, type[BankTable]] = {t.bank: t for t in (Mirrors, Detectors, Shutters)}
+_BANKS: dict[str, type[BankTable]] = {
+    t.bank: t for t in (Mirrors, Detectors, Shutters, Transmitter)
+}
 
 
 class Wiring(Table):
@@ -56,10 +67,21 @@ class BenchFile(Table):
     detectors: SerializeAsAny[Detectors] = Field(default_factory=Detectors)
     shutters: SerializeAsAny[Shutters] = Field(default_factory=Shutters)
     wiring: Wiring | None = None
+    circuit: CircuitTable | None = None
+    transmitter: SerializeAsAny[Transmitter] = Field(default_factory=Transmitter)
+
+    @property
+    def has_circuit(self) -> bool:
+        """Whether the phase shifters are inside the receiver, which a transmitter then feeds."""
+        if (table := self.simulator) is None or self.circuit:
+            return bool(self.circuit)
+        return bool(table.circuit or ("circuit" in PRESETS[table.preset] and not table.twin))
 
     @property
     def banks(self) -> list[BankTable]:
         """The tables of the banks that this bench has."""
+        if self.has_circuit:
+            return [self.mirrors, self.detectors, self.transmitter]
         shutters = [self.shutters] if self.simulator or self.shutters.source else []
         return [self.mirrors, self.detectors, *shutters]
 
@@ -92,8 +114,18 @@ class BenchFile(Table):
         return table.model_validate({key: given[key] for key in given if key not in foreign})
 
     @model_validator(mode="after")
+    def _one_kind_of_receiver(self) -> Self:
+        if self.has_circuit:
+            for key in sorted({"shutters", "wiring"} & self.model_fields_set):
+                raise ValueError(f"[{key}] does not go with a circuit. Remove it")
+        elif "transmitter" in self.model_fields_set:
+            raise ValueError("[transmitter] needs a [circuit] table, which describes the receiver")
+        return self
+
+    @model_validator(mode="after")
     def _simulated_or_real(self) -> Self:
-        for table in (self.mirrors, self.detectors, self.shutters):
+        third = self.transmitter if self.has_circuit else self.shutters
+        for table in (self.mirrors, self.detectors, third):
             key = f"{table.bank}.{table.source}"
             if self.simulator and not table.simulated:
                 raise ValueError(f"{key} names hardware: remove it or [simulator]")

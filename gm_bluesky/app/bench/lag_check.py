@@ -49,10 +49,12 @@ class LagCheck:
         overall = yield from self._time_all()
         yield from self._stroke.go(self._mirrors, self._stroke.rest, self._patience)
         for index, row in enumerate(findings.mirrors):
-            tell(f"Timing mirror {index + 1} of {self._mirrors.size}")
+            tell(f"Timing {findings.noun} {index + 1} of {self._mirrors.size}")
             row["settling_time"] = yield from self._time_one(index)
             if row["settling_time"] == math.inf:
-                findings.notes.append(f"Mirror {index + 1} still moves after {_LONGEST:g} s.")
+                findings.notes.append(
+                    f"{findings.noun.title()} {index + 1} still moves after {_LONGEST:g} s."
+                )
         times = [row["settling_time"] for row in findings.mirrors]
         lag = min(max(overall if time is None else time for time in times), _LONGEST)
         enough = _MARGIN * lag

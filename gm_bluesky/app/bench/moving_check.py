@@ -14,7 +14,9 @@ from gm_bluesky.app.bench.check import NOISY, Findings, inspect_detectors
 from gm_bluesky.app.bench.lag_check import LagCheck
 from gm_bluesky.app.bench.spot_check import find_spots, with_regions
 from gm_bluesky.app.bench.stroke import Stroke
+from gm_bluesky.app.bench.word_check import check_words, light_shifter
 from gm_bluesky.devices.camera import CameraInputs
+from gm_bluesky.model.circuit import columns_in
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.fringes import FringeFit
 from gm_bluesky.plans import phase_sweep
@@ -35,6 +37,9 @@ def measure_bench(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[
     mirrors = bench.mirrors
     start = np.clip(mirrors.get(), *mirrors.limits)
     settings = {each: each.get() for each in (mirrors.settle_time, bench.detectors.averages)}
+    if (transmitter := bench.transmitter) is not None:
+        word = np.clip(np.nan_to_num(transmitter.get()), 1, transmitter.words)
+        settings[transmitter] = round(word)
 
     def restore() -> MsgGenerator[None]:
         for setting, value in settings.items():
@@ -45,6 +50,8 @@ def measure_bench(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[
 
 
 def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]:
+    if bench.transmitter:
+        yield from bps.mv(bench.transmitter, 1)
     if isinstance(bench.detectors.driver, CameraInputs):
         tell("Looking for the spots")
         spots = yield from bpp.stage_wrapper(find_spots(Stroke(bench), findings), [bench.detectors])
@@ -76,17 +83,30 @@ def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]
         more = np.ceil(_PHOTONS * detectors.size / findings.light)
         yield from bps.mv(detectors.averages, more * detectors.averages.get())
 
-    fits = []
+    # A shifter with no coupler after it changes no power.
+    steering = set(columns_in(bench.circuit).sites[0]) if bench.circuit else mirrors.channels
+    if bench.circuit:
+        tell("Trying the words")
+        yield from staged(check_words(stroke, findings))
+        if findings.problems:
+            return
+    fits: dict[int, FringeFit | None] = {}
     for index, row in enumerate(findings.mirrors):
-        tell(f"Sweeping mirror {index + 1} of {mirrors.size}")
-        fits.append(fit := (yield from _sweep(stroke, index)))
+        fit = None
+        if index in steering:
+            tell(f"Sweeping {findings.noun} {index + 1} of {mirrors.size}")
+            if bench.circuit:
+                yield from staged(light_shifter(stroke, index))
+            fits[index] = fit = yield from _sweep(stroke, index)
         row["volts_per_turn"] = fit and fit.volts_per_turn
         row["hysteresis"] = fit and fit.hysteresis
     _judge(stroke, fits, findings)
     _advise(bench, wait, findings)
-    if any(fits) and (findings.noise or 0.0) * detectors.size <= NOISY:
+    # The drift is scaled by the sweeps' fringes, which a circuit makes with different words.
+    found = [fit for fit in fits.values() if fit]
+    if found and not bench.circuit and (findings.noise or 0.0) * detectors.size <= NOISY:
         tell("Watching the drift")
-        findings.drift = yield from staged(_drift(stroke, [fit for fit in fits if fit]))
+        findings.drift = yield from staged(_drift(stroke, found))
 
 
 def _sweep(stroke: Stroke, index: int) -> MsgGenerator[FringeFit | None]:
@@ -115,24 +135,25 @@ def _drift(stroke: Stroke, fits: list[FringeFit]) -> MsgGenerator[float]:
     return float(np.sqrt(max(np.polyfit(lags, change, 1)[0], 0) / response))
 
 
-def _judge(stroke: Stroke, fits: list[FringeFit | None], findings: Findings) -> None:
-    kind = stroke.actuator
+def _judge(stroke: Stroke, fits: dict[int, FringeFit | None], findings: Findings) -> None:
+    kind, noun = stroke.actuator, findings.noun
     low, high = map(kind.effort, stroke.bench.mirrors.limits)
-    for index, fit in enumerate(fits):
+    for index, fit in fits.items():
         if fit is None:
+            ask = "its coupler lit in both arms" if stroke.bench.circuit else "its beam aligned"
             findings.problems.append(
-                f"Mirror {index + 1} makes no fringes. Does it move, and is its beam aligned?"
+                f"{noun.title()} {index + 1} makes no fringes. Does it move, and is {ask}?"
             )
         elif kind.effort(np.array(fit.volts_per_turn)) > high[index] - low[index]:
             findings.problems.append(
-                f"Mirror {index + 1} makes less than a turn within its limits."
+                f"{noun.title()} {index + 1} makes less than a turn within its limits."
             )
-    if any(poor := [bool(fit and fit.warning) for fit in fits]):
+    if any(poor := [bool(fit and fit.warning) for fit in map(fits.get, range(len(low)))]):
         findings.notes.append(
-            f"The fringes of {numbered('mirror', poor)} fit poorly. Look at the sweeps for noise "
+            f"The fringes of {numbered(noun, poor)} fit poorly. Look at the sweeps for noise "
             "or saturation, and check `actuator`."
         )
-    if loops := [(fit.hysteresis or 0.0) * fit.turns for fit in fits if fit]:
+    if loops := [(fit.hysteresis or 0.0) * fit.turns for fit in fits.values() if fit]:
         if kind.memory and np.median(loops) < _NO_LOOP:
             findings.notes.append(
                 'The mirrors show no hysteresis. Give actuator = "heater" for heaters, or "linear" '

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from gm_bluesky._util.files import Location, read_json
+from gm_bluesky.app.bench.circuit import read_code
 from gm_bluesky.app.bench.file import VERSION, BenchFile, parse_bench_file, read_bench_file
 from gm_bluesky.app.toml_files import explain
 from gm_bluesky.errors import InputError
@@ -70,6 +71,16 @@ def simulate(file: BenchFile, folder: Path, **changes: Any) -> SimBench:
         raise InputError("it has no [simulator] table.")
     table = file.simulator
     given = {key: getattr(table, key) for key in table.model_fields_set - {"preset", "twin"}}
+    if file.circuit:  # [simulator] may have its own, to try out a description that is wrong
+        size = (circuit := file.circuit.build(folder)).waveguides
+        if given.setdefault("ports", size) != size:
+            raise InputError(
+                f"simulator.ports is {given['ports']}, and [circuit] has {size} waveguides. Leave "
+                "out `ports` and --ports."
+            )
+        given.setdefault("circuit", circuit)
+    if file.has_circuit:
+        given["code"] = read_code(given.get("code", file.transmitter.code), folder)
     if table.twin:
         return simulate_twin(*_read_model(folder / Path(table.twin).expanduser()), given | changes)
     return SimBench(_settings(PRESETS[table.preset] | given | changes))

@@ -15,6 +15,7 @@ from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
 from gm_bluesky._util.wording import suggest
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.code import HADAMARD
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.sim import SimBench
@@ -116,6 +117,7 @@ class Site:
     timeout: float
     cleanup: ExitStack
     sim: SimBench | None = None
+    words: int = 0  #: of the transmitter's code
     when_all_open: list[Callable[[], None]] = field(default_factory=list)
     _shared: dict[Any, Any] = field(default_factory=dict)
 
@@ -128,7 +130,7 @@ class Site:
 
 
 class BankTable(Table):
-    """A bank's keys. A driver subclasses `Mirrors`, `Detectors` or `Shutters` to add its own."""
+    """A bank's keys. A driver subclasses one such as `Mirrors` or `Detectors` to add its own."""
 
     bank: ClassVar[str]
     source: ClassVar[str] = ""  #: the key that chooses this driver
@@ -248,3 +250,34 @@ class ScaledShutters(Shutters):
         """The arguments with which a driver of mirrors drives shutters."""
         gain = 1 / (self.open_ - self.closed)
         return {"limits": (0, 1), "gain": gain, "offset": -gain * self.closed, "tolerance": 0.05}
+
+
+class Transmitter(BankTable):
+    bank = "transmitter"
+    code: Any = HADAMARD
+    settle_time: Seconds = 0.1
+
+    def open(self, site: Site) -> "Driver":
+        from gm_bluesky.sim.devices import SimTransmitter
+
+        assert site.sim
+        return SimTransmitter(site.sim)
+
+
+class ScaledTransmitter(Transmitter):
+    """Hardware that is sent `first` for word 1, and `step` more for each further word."""
+
+    simulated = False
+    first: float = 1.0
+    step: float = 1.0
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if not self.step:
+            raise ValueError("step cannot be 0")
+        return self
+
+    def scale(self, words: int) -> dict[str, Any]:
+        """The arguments with which a driver of mirrors takes the number of a word."""
+        scale = {"gain": 1 / self.step, "offset": 1 - self.first / self.step}
+        return scale | {"limits": (1, words), "tolerance": 0.25}

@@ -20,7 +20,7 @@ def test_init_writes_files_that_work_and_keeps_edited_ones(tmp_path, capsys):
     folder = tmp_path / "my lab"
     assert main(["init", str(folder)]) == 0
     assert {path.name for path in folder.iterdir()} == {"devices", "plans", "profile"}
-    for name in ("paper", "slow-piezos", "heater-chip", "photon-counters"):
+    for name in ("paper", "slow-piezos", "heater-chip", "photon-counters", "tunable-chip"):
         assert main(["check", "--bench", str(folder / "devices" / f"{name}.toml")]) == 0
         assert "Note:" not in capsys.readouterr().out.partition("Bench")[2]
     (folder / "devices" / "paper.toml").write_text("mine")

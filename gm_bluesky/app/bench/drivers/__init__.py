@@ -19,6 +19,6 @@ DRIVERS = (
 
 
 def tables_of(bank: str) -> list[type[BankTable]]:
-    """Every driver's tables for "mirrors", "detectors" or "shutters"."""
+    """Every driver's tables for "mirrors", "detectors", "shutters" or "transmitter"."""
     modules = (import_module(f"{__name__}.{name}") for name in DRIVERS)
     return [table for module in modules for table in module.TABLES if table.bank == bank]

@@ -12,6 +12,7 @@ from gm_bluesky.app.bench.tables import (
     Detectors,
     ScaledMirrors,
     ScaledShutters,
+    ScaledTransmitter,
     Site,
     listed,
 )
@@ -86,7 +87,7 @@ class _Class(BankTable):
         made = instances(self, self.class_, self.arguments, site)
         if not isinstance(made[0], Driver):
             return self.adapt(made, site.timeout)
-        scales = {"offset", "tolerance", "open_", "closed"} | (
+        scales = {"offset", "tolerance", "open_", "closed", "first", "step"} | (
             set() if isinstance(self, Detectors) else {"gain"}
         )
         if unused := sorted(scales & self.model_fields_set):
@@ -117,6 +118,14 @@ class ShutterClass(_Class, ScaledShutters):
         return DeviceOutputs(devices, timeout=timeout, **scale)
 
 
+class TransmitterClass(_Class, ScaledTransmitter):
+    def adapt(self, devices: list[Any], timeout: float) -> "Driver":
+        from gm_bluesky.devices.adapters import NumberedOutputs
+
+        scale: dict[str, Any] = self.scale(1) | {"limits": None, "tolerance": None}
+        return NumberedOutputs(devices, timeout=timeout, **scale)
+
+
 class DetectorClass(_Class, Detectors):
     def hardware_ids(self) -> list[str]:
         return []
@@ -127,4 +136,4 @@ class DetectorClass(_Class, Detectors):
         return DeviceInputs(devices, timeout=timeout)
 
 
-TABLES: tuple[type[BankTable], ...] = (MirrorClass, DetectorClass, ShutterClass)
+TABLES: tuple[type[BankTable], ...] = (MirrorClass, DetectorClass, ShutterClass, TransmitterClass)

@@ -12,6 +12,7 @@ from gm_bluesky.app.bench.tables import (
     Numbers,
     ScaledMirrors,
     ScaledShutters,
+    ScaledTransmitter,
     Site,
     distinct,
     names,
@@ -175,6 +176,21 @@ class ShutterRecords(ScaledShutters):
         )
 
 
+class WordRecord(ScaledTransmitter):
+    source = "pv"
+    pv: OnePV
+    readback: OnePV | None = None
+
+    def hardware_ids(self) -> list[str]:
+        return _records(self.pv)
+
+    def open(self, site: Site) -> "Driver":
+        from gm_bluesky.devices.epics.outputs import EpicsOutputs
+
+        scale = self.scale(site.words)
+        return connected(EpicsOutputs(self.pv, self.readback, timeout=site.timeout, **scale), site)
+
+
 TABLES: tuple[type[BankTable], ...] = (
     Setpoints,
     Motors,
@@ -182,4 +198,5 @@ TABLES: tuple[type[BankTable], ...] = (
     Waveform,
     QuadEM,
     ShutterRecords,
+    WordRecord,
 )

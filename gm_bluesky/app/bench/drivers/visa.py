@@ -16,6 +16,7 @@ from gm_bluesky.app.bench.tables import (
     Numbers,
     ScaledMirrors,
     ScaledShutters,
+    ScaledTransmitter,
     Site,
     Table,
     distinct,
@@ -190,10 +191,10 @@ class _Instrument(_Dialect, BankTable):
         from gm_bluesky.devices.visa.banks import Address
 
         addresses = [Address(links.link(resource, self), name) for resource, name in self.places]
-        links.drivers.append(driver := self.driver(addresses))
+        links.drivers.append(driver := self.driver(addresses, site))
         return driver
 
-    def driver(self, addresses: "list[Address]") -> "Driver":
+    def driver(self, addresses: "list[Address]", site: Site) -> "Driver":
         raise NotImplementedError
 
 
@@ -215,14 +216,15 @@ class _Outputs(_Instrument):
             raise ValueError("write would move only one channel. Put {channel} in it")
         return self
 
-    def driver(self, addresses: "list[Address]") -> "Driver":
+    def driver(self, addresses: "list[Address]", site: Site) -> "Driver":
         from gm_bluesky.devices.visa.banks import VisaOutputs
 
-        assert isinstance(self, ScaledMirrors | ScaledShutters)
+        assert isinstance(self, ScaledMirrors | ScaledShutters | ScaledTransmitter)
         size = len(addresses)
+        scale = self.scale(site.words if isinstance(self, ScaledTransmitter) else size)
         initial = self.each("initial", size) if self.initial else np.nan
         options: dict[str, Any] = {"initial": initial, "reply": self.reply, "setup": self.setup}
-        return VisaOutputs(addresses, self.write, self.query, **options | self.scale(size))
+        return VisaOutputs(addresses, self.write, self.query, **options | scale)
 
 
 class VisaMirrors(_Outputs, ScaledMirrors):
@@ -233,11 +235,15 @@ class VisaShutters(_Outputs, ScaledShutters):
     pass
 
 
+class VisaTransmitter(_Outputs, ScaledTransmitter):
+    pass
+
+
 class VisaDetectors(_Instrument, Detectors):
     query: Command
     discard: int = Field(default=0, ge=0, le=100)
 
-    def driver(self, addresses: "list[Address]") -> "Driver":
+    def driver(self, addresses: "list[Address]", site: Site) -> "Driver":
         from gm_bluesky.devices.visa.banks import VisaInputs
 
         in_db, level = self.readout == "dB", self.each("saturation", len(addresses))
@@ -252,4 +258,4 @@ class VisaDetectors(_Instrument, Detectors):
         )
 
 
-TABLES: tuple[type[BankTable], ...] = (VisaMirrors, VisaDetectors, VisaShutters)
+TABLES: tuple[type[BankTable], ...] = (VisaMirrors, VisaDetectors, VisaShutters, VisaTransmitter)

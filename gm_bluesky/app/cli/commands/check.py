@@ -19,7 +19,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--move",
         action="store_true",
         help="also move the mirrors, piezos over their whole range, to measure their volts per "
-        "turn, hysteresis and lag, and the drift, and to find a camera's regions",
+        "turn, hysteresis and lag, and the drift, to find a camera's regions, and to try a "
+        "transmitter's words",
     )
     parser.add_argument(
         "--plot",
