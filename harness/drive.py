@@ -24,6 +24,8 @@ OWNERS = object()  # the volts per turn that the bench's owner would know
 def go(bench: SimBench, step: Step) -> None:
     for volts in (*step.via, step.volts):
         bench.move(volts)
+    if step.word:
+        bench.send(step.word)
 
 
 def read(bench: SimBench) -> tuple[Floats, float, int]:

@@ -18,8 +18,6 @@ from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
 from gm_bluesky.channels.epics_records import OutputRecord, fetch_by_caproto, survey
 from gm_bluesky.errors import GreenMachineError, InputError
 
-_NEEDS = {"detectors": ("read", "describe"), "mirrors": ("set",), "shutters": ("set",)}
-
 
 class HardwareError(GreenMachineError, RuntimeError):
     """A device did not answer, or did not do as it was told."""
@@ -96,8 +94,8 @@ def name_of(device: Any) -> str:
 
 
 def columns_of(devices: Any, role: str) -> MsgGenerator[list[DeviceColumns]]:
-    """Describe ``devices``, which play ``role``: detectors, mirrors or shutters. Nothing moves."""
-    needs = _NEEDS[role]
+    """Describe ``devices``, which play ``role``: "detectors", or any that is set. Nothing moves."""
+    needs = ("read", "describe") if role == "detectors" else ("set",)
     if isinstance(devices, str) or hasattr(devices, needs[0]) or not isinstance(devices, Iterable):
         devices = [devices]
     if role != "detectors":

@@ -69,6 +69,10 @@ class Criteria:
     #: The loss to the limits or the power cap, above which a calibration is not ok.
     range_loss: float = 0.005
 
+    #: The power fraction that a circuit's model must promise every word. A word that is split in
+    #: two has 0.5, and couplers of 40:60 leave 0.92 at 16 ports. Lower calls a wrong drawing ok.
+    sorted_fraction: float = 0.9
+
     # Validation on new readings, and verification of the codewords
 
     #: The held-out error that passes: twice the expected one, and this in quadrature. 0.05 is what

@@ -27,10 +27,17 @@ class BenchDescription:
     readout: Readout = READOUTS[DEFAULT_READOUT]
     #: The most electrical power that all heaters may take together; None for no limit.
     power_cap: PowerCap | None = None
+    #: For a circuit with the shifters inside, how many inputs its transmitter feeds; else None.
+    transmitted: int | None = None
 
     @property
     def shifters(self) -> int:
         return int(self.limits.shape[1])
+
+    @property
+    def inputs(self) -> int:
+        """How many beams enter the network. With fewer ports, some of the light is not seen."""
+        return self.transmitted or self.shifters
 
     def allowed(self, volts: Floats) -> Floats:
         """The nearest drive that is within the limits and the power cap."""
@@ -47,6 +54,7 @@ class BenchDescription:
             "actuator": self.actuator.name,
             "readout": self.readout.name,
             "power_cap": self.power_cap and self.power_cap.to_dict(),
+            **({"transmitted": self.transmitted} if self.transmitted else {}),
         }
 
     @classmethod
@@ -58,4 +66,5 @@ class BenchDescription:
             chosen("actuator", data.get("actuator", cls.actuator.name), ACTUATORS),
             chosen("readout", data.get("readout", cls.readout.name), READOUTS),
             PowerCap.from_dict(cap) if cap else None,
+            data.get("transmitted"),
         )

@@ -30,7 +30,8 @@ class CircuitModel:
 
     @classmethod
     def of(cls, model: Model, level: Floats, noise: Noise, uncertainty: float) -> "CircuitModel":
-        assert isinstance(network := model.network, CircuitNetwork)
+        network = model.network
+        assert isinstance(network, CircuitNetwork)
         values = {name: model.values[name] for name in network.ideal()}
         values |= model.stored(DETECTOR_TERMS)
         offset, noise = np.asarray(model.offset), Noise(noise.dark, noise.bright)
@@ -81,6 +82,8 @@ class CircuitModel:
         level = np.array(data["level"], float).reshape(circuit.waveguides)
         response, noise = MirrorResponse.from_dict(data["response"]), Noise(*data["noise"])
         model = cls(network, response, values, offset, level, noise, float(data["uncertainty"]))
-        if not np.isfinite(model.predict(response.scale.last, np.eye(len(level)) + 0j)).all():
+        if not np.isfinite(
+            model.predict(response.scale.last, np.eye(len(level), dtype=complex))
+        ).all():
             raise ValueError("it has numbers that are not finite")
         return model

@@ -8,18 +8,22 @@ from gm_bluesky.plans.external import optimize_port
 from gm_bluesky.plans.learning import gbnm_search, learn_codebook
 from gm_bluesky.plans.shuttered import dark_levels, pair_visibility
 from gm_bluesky.plans.sweeps import error_space_map, phase_sweep
+from gm_bluesky.plans.tuning import apply_tuning, hold_tuning, tune_circuit
 from gm_bluesky.plans.upkeep import maintain_codebook
 
 __all__ = [
     "apply_codeword",
+    "apply_tuning",
     "check_codebook",
     "dark_levels",
     "error_space_map",
     "gbnm_search",
     "hold_codeword",
+    "hold_tuning",
     "learn_codebook",
     "maintain_codebook",
     "optimize_port",
     "pair_visibility",
     "phase_sweep",
+    "tune_circuit",
 ]

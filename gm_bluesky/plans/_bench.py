@@ -12,17 +12,21 @@ from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR, Actuator
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS, Readout
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.search.approach import APPROACHES
 
+Earlier = Codebook | Tuning | None
 
-def actuator_of(mirrors: Channels, given: str | None, book: Codebook | None = None) -> Actuator:
-    name = most_trusted(given, mirrors.actuator, book and book.actuator, DEFAULT_ACTUATOR)
+
+def actuator_of(mirrors: Channels, given: str | None, book: Earlier = None) -> Actuator:
+    """If nobody has stated one, it is the plan's own default."""
+    name = most_trusted(given, mirrors.actuator, book and book.actuator, given or DEFAULT_ACTUATOR)
     return chosen("actuator", name, ACTUATORS)
 
 
-def readout_of(detectors: Channels, given: str | None, book: Codebook | None = None) -> Readout:
+def readout_of(detectors: Channels, given: str | None, book: Earlier = None) -> Readout:
     name = most_trusted(given, detectors.readout, book and book.readout, DEFAULT_READOUT)
     return chosen("readout", name, READOUTS)
 
@@ -41,7 +45,7 @@ def for_search(
     actuator: str | None,
     readout: str | None,
     approach: str,
-    book: Codebook | None = None,
+    book: Earlier = None,
 ) -> tuple[BenchDescription, dict[str, Any]]:
     """The bench of a plan that takes these four arguments, and those as its run records them."""
     kind = actuator_of(mirrors, actuator, book)
@@ -57,7 +61,9 @@ def for_search(
     return bench, kinds(bench) | {"approach": str(approach), "limits": bounds.tolist()}
 
 
-def for_codebook(detectors: Channels, mirrors: Channels, book: Codebook) -> BenchDescription:
+def for_codebook(
+    detectors: Channels, mirrors: Channels, book: Codebook | Tuning
+) -> BenchDescription:
     """The bench of a plan that uses a `codebook`, whose volts hold only for its own actuator."""
     limits, readout = _checks.codebook_limits(book, mirrors), readout_of(detectors, None, book)
     return describe(detectors, mirrors, limits, ACTUATORS[book.actuator], readout)

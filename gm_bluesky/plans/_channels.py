@@ -98,7 +98,7 @@ class Channels(Joined):
 
 
 def join(devices: Any, role: str) -> MsgGenerator[Channels]:
-    """Describe ``devices``, which play ``role``: detectors, mirrors or shutters."""
+    """Describe ``devices``, which play ``role``: "detectors", or any that is set."""
     joined = Channels((yield from columns_of(devices, role)))
     if role != "detectors":
         require_free(joined.devices)

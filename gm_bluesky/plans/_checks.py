@@ -10,8 +10,9 @@ from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.butterfly import lines_of
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.plans._channels import Channels
-from gm_bluesky.records.run import codebook_of
+from gm_bluesky.records.run import codebook_of, tuning_of
 from gm_bluesky.search.options import RANGES, LearnOptions
 
 MAX_READINGS = 1_000_000
@@ -146,22 +147,41 @@ def codebook(name: str, given: Any, mirrors: Channels, detectors: Channels | Non
     return found
 
 
-def codebook_limits(book: Codebook, mirrors: Channels) -> Floats:
-    """The limits within which a codebook is used. Its approach may need all that it had."""
-    within("The codebook", book.volts, mirrors)
-    within_cap("The codebook", book.volts, mirrors)
+def tuning(name: str, given: Any, shifters: Channels) -> Tuning:
+    """A Tuning, or the one in a catalog's run, that suits these shifters."""
+    found = given
+    if not isinstance(given, Tuning):
+        if not hasattr(given, "metadata"):
+            raise InputError(
+                f"{name} is {given!r:.60}; give a Tuning, or a catalog's run such as cat[-1]."
+            )
+        if (found := tuning_of(given)) is None:
+            raise InputError(f"The run given as `{name}` holds no tuning. Choose a tune_circuit.")
+    if len(found.volts) != shifters.size:
+        raise InputError(
+            f"The tuning is for {len(found.volts)} shifters, but {shifters.size} were given. Use "
+            "the devices that it was made with."
+        )
+    assert isinstance(found, Tuning)
+    return found
+
+
+def codebook_limits(book: Codebook | Tuning, mirrors: Channels) -> Floats:
+    """The limits within which a codebook or a tuning is used. Its approach may need all it had."""
+    name = f"The {type(book).__name__.lower()}"
+    within(name, book.volts, mirrors)
+    within_cap(name, book.volts, mirrors)
     if book.limits is not None and book.approach == "direct":
         return np.asarray(np.clip(book.limits, *mirrors.own_limits()))
     if book.window is not None:
-        within("The codebook's window", book.window, mirrors)
+        within(f"{name}'s window", book.window, mirrors)
     if book.limits is not None:
-        within(
-            "The codebook's approach (recalibrate after a change of limits)", book.limits, mirrors
-        )
+        within(f"{name}'s approach (recalibrate after a change of limits)", book.limits, mirrors)
         return book.limits
     low, high = mirrors.own_limits()
-    low = np.where(np.isfinite(low), low, book.volts.min(axis=0))
-    return np.array([low, np.where(np.isfinite(high), high, book.volts.max(axis=0))])
+    volts = np.atleast_2d(book.volts)
+    low = np.where(np.isfinite(low), low, volts.min(axis=0))
+    return np.array([low, np.where(np.isfinite(high), high, volts.max(axis=0))])
 
 
 def wiring(given: Any, detectors: Channels, mirrors: Channels) -> dict[str, list[int]]:

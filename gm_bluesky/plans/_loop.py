@@ -45,7 +45,7 @@ class Loop(Acquisition):
         self._warned = False
         self.dark = False  # whether the plan is waiting for light
         #: Whether some settings may send all the light to ports that have no detector.
-        self._has_nulls = bench.ports < bench.shifters
+        self._has_nulls = bench.ports < bench.inputs
         self.totals = deque[float](maxlen=_KEPT)  #: of the last readings that were used
         self.watch: LightWatch | None = None
         if detectors.size > 1:
@@ -56,6 +56,8 @@ class Loop(Acquisition):
 
         Darkness that may be a null is tested at other settings too.
         """
+        if self.bench.transmitted and not self.word:  # It may be dark until it is given one.
+            yield from self.interruptions.undisturbed(lambda: self.send(1))
         step, began, readout = Step(self.safe, "light"), time.monotonic(), self.bench.readout
         fewest = _SETTINGS * _EACH if self._has_nulls else _KEPT if readout.counted else _FEWEST
         seen, unmoved, move = deque[Floats](maxlen=_KEPT), 0, False

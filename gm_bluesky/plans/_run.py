@@ -48,7 +48,8 @@ class Acquisition:
         self.when_stopped: Callable[[], Floats] = lambda: self.safe
         #: The stream for light checks. If it is not the primary, that holds only lit readings.
         self.aside = "primary"
-        self.others: Channels | None = None  # shutters, which are read along
+        self.others: Channels | None = None  # shutters or a transmitter, which are read along
+        self.word = 0  #: that the transmitter is sending; 0 if there is none
         self.interruptions = Interruptions()
         self.uid: str | None = None  # None if the run is somebody else's, as under `stub_wrapper`
         #: How many mirrors stock callbacks plot against. With none, they plot against time.
@@ -148,6 +149,12 @@ class Acquisition:
         groups = (self.detectors, self.mirrors, self.others)
         return [device for group in groups if group for device in group.devices]
 
+    def send(self, word: int) -> MsgGenerator[None]:
+        """Have the transmitter send a word, from 1."""
+        assert self.others is not None
+        self.word = word
+        yield from bps.abs_set(self.others.devices[0], word, group=short_uid("word"), wait=True)
+
     def go(self, volts: Floats) -> MsgGenerator[None]:
         """Move straight there, with no reading."""
         yield from self.reach(Step(volts, ""))
@@ -166,6 +173,8 @@ class Acquisition:
         self._pauses, self._moved, self.strayed = self.interruptions.count, True, False
         for volts in stops:
             yield from self.mirrors.move(volts, everything or lost or len(stops) > 1)
+        if (word := step.word or self.word) and (lost or word != self.word):
+            yield from self.send(word)
 
     def read(
         self,
@@ -234,6 +243,7 @@ class Acquisition:
             "gm_share": float(shares[step.port - 1] if step.port else shares.max()),
             "gm_stage": step.stage,
             "gm_port": int(step.port),
+            **({"gm_word": self.word} if self.word else {}),
             "gm_start": int(step.start),
             "gm_iteration": int(step.iteration),
             "gm_approached": int(moved and step.approach.wipes),

@@ -1,32 +1,23 @@
 """Plans that use a codebook."""
 
-import math
-import time
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import asdict, replace
-from statistics import median
 from typing import Any
 
 from bluesky.protocols import Movable, Readable
-from bluesky.utils import MsgGenerator, RunEngineControlException
+from bluesky.utils import MsgGenerator
 
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.plans import _bench, _checks
+from gm_bluesky.plans import _bench, _checks, _holding
 from gm_bluesky.plans._channels import interferometer, join
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._results import learn
-from gm_bluesky.plans._run import Spent
-from gm_bluesky.records.run import codebook_streams, result_row
+from gm_bluesky.records.run import codebook_streams
 from gm_bluesky.search import build
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.light import LightWatch
-from gm_bluesky.search.lock import Tracker
 from gm_bluesky.search.options import CheckOptions, HoldOptions
 from gm_bluesky.search.protocol import HoldResult, Search
 from gm_bluesky.search.route import Route
-
-_ENDED_WELL = 0.85  # tuned, of the calibrated power: the dither and the laser's wander cost some
 
 
 def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) -> MsgGenerator[None]:
@@ -151,61 +142,14 @@ def hold_codeword(
     args: dict[str, Any] = {
         "codebook": book.uid,
         "port": _checks.port(port, sensors.size),
-        "num": None if num is None else _checks.whole("num", num, 1, 10**12),
-        "duration": _checks.seconds("duration", duration),
-        "period": _checks.seconds("period", period) or 0.0,
+        **_holding.length(num, duration, period),
         **_checks.options(seed=seed),
     }
     setup = build.Setup(bench, HoldOptions.from_dict(args))
     loop = Loop(sensors, movers, bench, wait_for_light)
     loop.watch = LightWatch(bench.readout)  # Even a lone detector is steady while it is held.
-    body = _hold(loop, build.tracker(setup, book), args["num"], args["duration"], args["period"])
+    tracker = build.tracker(setup, book)
+    given = codebook_streams(tracker.codebook, "previous_")
+    body = _holding.hold(loop, tracker, given, args, tracker.codebook.power)
     layout = {"view": "hold", "search": setup.stored(), "expected_readings": args["num"]}
     return (yield from loop.run(body, "hold_codeword", args, md, **layout))
-
-
-def _by_power(result: HoldResult, power: float, calibrated: float | None) -> HoldResult:
-    """A lone detector's share is always 1, so its hold is judged by the power at the end."""
-    reason = result.reason
-    if calibrated and power < _ENDED_WELL * calibrated and not reason:
-        reason = (
-            f"The hold ended with a power of {power:.4g}, against {calibrated:.4g} in the "
-            "codebook. Check the laser's power, and recalibrate."
-        )
-    return replace(result, power=power, ok=not reason, reason=reason)
-
-
-def _hold(
-    loop: Loop, tracker: Tracker, num: int | None, duration: float | None, period: float
-) -> MsgGenerator[HoldResult]:
-    def report() -> MsgGenerator[HoldResult]:
-        result = tracker.summary(loop.readings, loop.dark)
-        if not (result.mean_share or loop.dark):
-            result = replace(
-                result, reason="The hold ended before it had locked. Let it run longer."
-            )
-        if loop.bench.ports == 1:
-            result = _by_power(result, median(loop.totals or [0.0]), tracker.codebook.power)
-        details = asdict(result) | {"volts": result.volts.tolist()}
-        row = result_row(result.ok, result.reason, result.mean_share, result.readings, details)
-        yield from loop.interruptions.emit({"result": [row]})
-        return result
-
-    loop.when_stopped = lambda: tracker.volts
-    try:
-        yield from loop.interruptions.emit(codebook_streams(tracker.codebook, "previous_"))
-        loop.aside = "light"
-        yield from loop.check_light()
-        loop.aside = "primary"  # Readings in the dark count towards `num`.
-        loop.patience = math.inf if loop.patience is None else loop.patience
-        end = time.monotonic() + (math.inf if duration is None else duration)
-        loop.spent = lambda: (
-            loop.readings >= (num or math.inf) or (loop.readings > 0 and time.monotonic() >= end)
-        )
-        with suppress(Spent):
-            yield from loop.drive(Search(tracker.run()), period)
-        yield from loop.go(tracker.volts)
-    except RunEngineControlException:
-        yield from report()
-        raise
-    return (yield from report())

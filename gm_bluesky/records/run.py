@@ -57,7 +57,7 @@ def codebook_streams(codebook: Codebook, prefix: str = "") -> dict[str, list[Row
 
 
 def tuning_streams(tuning: Tuning, prefix: str = "") -> dict[str, list[Row]]:
-    """The events of the ``tuning`` stream, one for each word, and ``result``, which has it whole."""
+    """The ``tuning`` stream, with an event for each word, and ``result``, which has it whole."""
     each = zip(tuning.ports.tolist(), tuning.shares.tolist(), tuning.measured.tolist(), strict=True)
     rows = [
         {"word": word, "port": port, "share": share, "measured": int(measured)}

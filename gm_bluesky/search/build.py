@@ -9,9 +9,11 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.model.bench import BenchDescription
+from gm_bluesky.model.code import words_of
 from gm_bluesky.optics.codebook import Codebook, as_calibrated
+from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.search.approach import APPROACHES
-from gm_bluesky.search.lock import Tracker
+from gm_bluesky.search.lock import CodewordTracker, TuningTracker
 from gm_bluesky.search.methods import METHODS
 from gm_bluesky.search.model_free.gbnm import Constraint
 from gm_bluesky.search.model_free.paper import gbnm_port
@@ -19,13 +21,16 @@ from gm_bluesky.search.options import (
     CheckOptions,
     GbnmOptions,
     HoldOptions,
+    HoldTuningOptions,
     LearnOptions,
     Options,
     SearchOptions,
+    TuneOptions,
 )
 from gm_bluesky.search.protocol import Routine, SearchResult, Task
 from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.route import Route
+from gm_bluesky.search.tune import tune
 from gm_bluesky.search.verify import check, drawn
 
 AnyOptions = TypeVar("AnyOptions", bound=Options)
@@ -73,6 +78,13 @@ def expected_readings(setup: Setup[LearnOptions], previous: Codebook | None) -> 
     return None if estimate is None else _call(estimate, setup, previous)
 
 
+def tuning(setup: Setup[TuneOptions], previous: Tuning | None) -> Routine[Tuning]:
+    bench, options = setup.bench, setup.options
+    # Piezos go round their window before every reading, so that no hysteresis need be fitted.
+    rig = Rig(bench, APPROACHES["window"], words_of(options.code, bench.inputs))
+    return tune(rig, setup.rng(), options, previous)
+
+
 def searching(
     rig: Rig, setup: Setup[GbnmOptions], constraints: Sequence[Constraint] = ()
 ) -> Routine[SearchResult]:
@@ -101,6 +113,12 @@ def checking(setup: Setup[CheckOptions], codebook: Codebook) -> Routine[Codebook
     )
 
 
-def tracker(setup: Setup[HoldOptions], codebook: Codebook) -> Tracker:
+def tracker(setup: Setup[HoldOptions], codebook: Codebook) -> CodewordTracker:
     rig = _rig_for(setup.bench, codebook)
-    return Tracker(rig, setup.rng(), as_calibrated(codebook), setup.options.port)
+    return CodewordTracker(rig, setup.rng(), as_calibrated(codebook), setup.options.port)
+
+
+def tuning_tracker(setup: Setup[HoldTuningOptions], tuning: Tuning) -> TuningTracker:
+    rig = Rig(setup.bench, APPROACHES["window"], tuning.code)
+    rig.take(Route.of(tuning, setup.bench.limits))
+    return TuningTracker(rig, setup.rng(), tuning)

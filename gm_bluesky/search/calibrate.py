@@ -12,6 +12,7 @@ from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.wiring import find_wiring
 from gm_bluesky.search import diagnosis
 from gm_bluesky.search.approach import APPROACHES
+from gm_bluesky.search.codewords import Codewords
 from gm_bluesky.search.loop import Calibration
 from gm_bluesky.search.model_free.finish import MODEL_FREE_WINDOW, finish
 from gm_bluesky.search.placing import place
@@ -53,10 +54,10 @@ def calibrate(rig: Rig, task: Task) -> Routine[Codebook]:
         task.previous,
         _wiring(task),
     )
-    ports = drawn(rig, rng, task.options.verify)
+    goal = Codewords(drawn(rig, rng, task.options.verify))
     if previous is not None:
         if known.suits(rig, previous) and _may_approach_as(rig, task, previous):
-            codebook = yield from Calibration(known.KnownStrategy(rig, rng, previous), ports).run()
+            codebook = yield from Calibration(known.KnownStrategy(rig, rng, previous), goal).run()
             if codebook and codebook.ok:
                 costly = codebook.approach == "full" and rig.policy.windowed
                 return noted(replace(codebook, wiring=previous.wiring), _STILL_FULL * costly)
@@ -70,7 +71,7 @@ def calibrate(rig: Rig, task: Task) -> Routine[Codebook]:
             if guess is None:  # The shifters are not alike.
                 guess = filled(scanned := (yield from scan_v2pi(rig)))
             wired = butterfly.ButterflyStrategy(rig, rng, guess, wiring)
-            if codebook := (yield from Calibration(wired, ports).run()):
+            if codebook := (yield from Calibration(wired, goal).run()):
                 return replace(codebook, wiring=dict(wiring))
             v2pi = wired.v2pi
     if v2pi is None:
@@ -78,7 +79,7 @@ def calibrate(rig: Rig, task: Task) -> Routine[Codebook]:
     strategy = dense.DenseStrategy(rig, rng, v2pi)
     if wired is not None:  # The window is the same, so its readings serve too.
         strategy.first = wired.first
-    codebook, found = yield from _dense_or_model_free(Calibration(strategy, ports), scanned)
+    codebook, found = yield from _dense_or_model_free(Calibration(strategy, goal), scanned)
     yield None
     if codebook.ok:
         codebook = _with_wiring(codebook, found, wiring, wired is not None)
@@ -98,10 +99,10 @@ def _may_approach_as(rig: Rig, task: Task, previous: Codebook) -> bool:
 
 
 def _dense_or_model_free(
-    calibration: Calibration, scanned: Floats | None
+    calibration: Calibration[Codebook], scanned: Floats | None
 ) -> Routine[tuple[Codebook, Estimate]]:
     """A codebook, ok or with its reason. ``scanned`` is from the V2π scan, if there was one."""
-    strategy, ports = calibration.strategy, calibration.ports
+    strategy = calibration.strategy
     rig, guess = strategy.rig, strategy.v2pi
     codebook, best = (yield from calibration.run()), calibration.best
     assert best is not None
@@ -113,7 +114,7 @@ def _dense_or_model_free(
     def again() -> Routine[tuple[Codebook, Estimate]]:
         assert scanned is not None
         fresh = dense.DenseStrategy(rig, strategy.rng, filled(scanned))
-        return _dense_or_model_free(Calibration(fresh, ports), scanned)
+        return _dense_or_model_free(Calibration(fresh, calibration.goal), scanned)
 
     reason = calibration.fault or (yield from unsteady(rig, calibration.repeatability.vibrates))
     if not reason and scanned is None:

@@ -1,4 +1,4 @@
-"""The one calibration loop: measure, fit, validate on new readings, verify the codewords.
+"""The one calibration loop: measure, fit, validate on new readings, verify the result.
 
 Each round asks, in this order:
 
@@ -6,41 +6,45 @@ Each round asks, in this order:
    as noise, which makes the loop take more patterns. It is no reason to give up.
 2. Is the loss that the posterior expects small enough? More is accepted as the budget runs out.
 3. Does the fit predict readings that it has not seen?
-4. Do the codewords give the light that the model promises?
+4. Do the codewords, or the tuning, give the light that the model promises?
 
 A "no" is answered with more test patterns. `estimation.criteria` has every threshold.
 """
 
 from dataclasses import dataclass, replace
+from typing import Generic, Protocol
 
 import numpy as np
 
-from gm_bluesky._util.arrays import Bools
 from gm_bluesky.estimation.criteria import CRITERIA
 from gm_bluesky.estimation.cross_validation import held_out_error
 from gm_bluesky.estimation.levels import sees_all_light
 from gm_bluesky.estimation.objective import Fit
 from gm_bluesky.estimation.posterior import Estimate
 from gm_bluesky.model.terms import TERMS
-from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.search import diagnosis
-from gm_bluesky.search.placing import place
-from gm_bluesky.search.protocol import Routine
+from gm_bluesky.search.protocol import Routine, T
 from gm_bluesky.search.repeatability import Repeatability, too_much_drift
 from gm_bluesky.search.strategies import Strategy
-from gm_bluesky.search.verify import assemble, least_signals, measure_against
 
 _GROWTH = (0.12, 0.35)  # the least and the most that a round adds to the patterns, as a fraction
 _HALF_SPENT = 0.55  # of the budget: from here on, the loss that is accepted grows
 _SECOND_LOOKS = 2  # rounds before a shifter is called dead: a reversed one looks so at first
 
 
+class Goal(Protocol[T]):
+    """What a calibration is for: a codebook (`search.codewords`) or a tuning (`search.tune`)."""
+
+    def verified(self, calibration: "Calibration[T]", found: Estimate) -> Routine[T | None]:
+        """Work it out from the fit, and measure it. None if it falls short for no known cause."""
+
+
 @dataclass(eq=False)
-class Calibration:
-    """One strategy's way to a codebook. ``ports`` are those whose codewords are verified."""
+class Calibration(Generic[T]):
+    """One strategy's way to a goal."""
 
     strategy: Strategy
-    ports: Bools
+    goal: Goal[T]
     #: The newest estimate that explains its readings or, if none has, the newest of all.
     best: Estimate | None = None
     #: A fault that no further reading will mend, as a sentence with its fix.
@@ -48,11 +52,11 @@ class Calibration:
 
     def __post_init__(self) -> None:
         self._rig, self.repeatability = self.strategy.rig, Repeatability(self.strategy.rig)
-        self._error: float | None = None  # of the last validation
+        self.error: float | None = None  #: the held-out error of the last validation
         self._failed_verifications = self._idle_rounds = 0
 
-    def run(self) -> Routine[Codebook | None]:
-        """The codebook, good or with a known fault; None if the strategy leads to none."""
+    def run(self) -> Routine[T | None]:
+        """The result, good or with a known fault; None if the strategy leads to none."""
         strategy, found = self.strategy, (yield from self.strategy.begin())
         while found is not None:
             found = yield from self._examined(found)
@@ -66,8 +70,8 @@ class Calibration:
                 if self.fault:
                     break
                 if passed and self._trusted(found):
-                    if codebook := (yield from self._verified(found)):
-                        return codebook
+                    if result := (yield from self._verified(found)):
+                        return result
                 elif not passed:
                     more = 0  # The validation has added patterns enough.
             if strategy.spent(found) > 1 or self._gives_up(found):
@@ -165,7 +169,7 @@ class Calibration:
         readings = strategy.readings(found)
         unseen = Fit(found.model, readings, found.noise, np.nan)
         new = np.arange(len(readings)) >= len(readings) - count
-        self._error = held_out_error(unseen, new)
+        self.error = held_out_error(unseen, new)
         error = held_out_error(unseen, new, laser=not sees_all_light(readings))
         self.fault = yield from self.repeatability.lag(strategy.take)
         yield None
@@ -188,8 +192,8 @@ class Calibration:
         hopeless = found.noise.rms > CRITERIA.lost_noise or self.repeatability.refutes(found)
         return hopeless and self.strategy.spent(found) > _HALF_SPENT * self.strategy.last_resort
 
-    def _verified(self, found: Estimate) -> Routine[Codebook | None]:
-        """The codebook, unless it falls short for no known cause."""
+    def _verified(self, found: Estimate) -> Routine[T | None]:
+        """The result, unless it falls short for no known cause."""
         rig, strategy = self._rig, self.strategy
         drifts = found.drift_rate > CRITERIA.drift_rate and found.scatter.rms > CRITERIA.quiet_noise
         if drifts or found.scatter.jitter > CRITERIA.suspect_jitter:
@@ -198,30 +202,13 @@ class Calibration:
                 return None
             yield None
             # What passed for drift may have been a jump, so the drift is learned afresh.
-            refitted = strategy.refit(replace(found, model=found.model.unlearned("drift")))
-            found = strategy.completed(refitted, self._worth_trying)
+            found = self.reconsidered(replace(found, model=found.model.unlearned("drift")))
         yield None
-        model = strategy.transfer_model(found, self._error)
-        volts, pinned = place(rig, model, found.idle)
-        reason = (
-            diagnosis.dead_shifters(found.idle)
-            or ("" if found.readings.seen.all() else diagnosis.dark_detectors(rig) or model.reason)
-            or diagnosis.out_of_reach(rig, model, volts, pinned)
-        )
-        least = least_signals(model, volts, found.scatter) - (np.inf if reason else 0)
-        powers, fallen = yield from measure_against(rig, volts, self.ports, least)
-        short, clipped = fallen.any(), diagnosis.clipped_codewords(model, volts, powers)
-        if clipped and not (reason or short):
-            # Only a codeword is bright enough to show that a detector compresses.
-            yield None
-            found = strategy.completed(strategy.refit(found), self._worth_trying)
-            model = strategy.transfer_model(found, self._error)
-            clipped = diagnosis.clipped_codewords(model, volts, powers)
-        if short and not clipped:
+        if (result := (yield from self.goal.verified(self, found))) is None:
             self._failed_verifications += 1
             strategy.approach = rig.policy.checks
-            return None
-        reason = reason or clipped
-        v2pi = np.where(found.idle, strategy.v2pi, model.volts_per_turn)
-        model = replace(model, notes=(*self.repeatability.findings(found), *model.notes))
-        return replace(assemble(rig, volts, powers, reason, v2pi, model), method=strategy.method)
+        return result
+
+    def reconsidered(self, found: Estimate) -> Estimate:
+        """The fit of all the readings so far, with the terms that they now call for."""
+        return self.strategy.completed(self.strategy.refit(found), self._worth_trying)

@@ -68,24 +68,48 @@ class VerifyOptions(Options):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LearnOptions(SearchOptions, VerifyOptions):
-    """Those of `learn_codebook`."""
+class FitOptions(VerifyOptions):
+    """What the searches that fit a model take."""
 
-    kind = "learn"
-    #: A key of `METHODS`.
-    method: str = "fit"
     #: Each phase shifter's V2π, roughly. None has it measured.
     volts_per_turn: Floats | None = None
-    #: The butterfly's port mapping. None takes the previous codebook's, and {} forbids any.
-    wiring: dict[str, list[int]] | None = None
-    #: Why the port mapping that the user gave cannot be used; empty if it can.
-    wiring_fault: str = ""
 
     def __post_init__(self) -> None:
         import numpy as np
 
         if self.volts_per_turn is not None:
             object.__setattr__(self, "volts_per_turn", np.array(self.volts_per_turn, dtype=float))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LearnOptions(SearchOptions, FitOptions):
+    """Those of `learn_codebook`."""
+
+    kind = "learn"
+    #: A key of `METHODS`.
+    method: str = "fit"
+    #: The butterfly's port mapping. None takes the previous codebook's, and {} forbids any.
+    wiring: dict[str, list[int]] | None = None
+    #: Why the port mapping that the user gave cannot be used; empty if it can.
+    wiring_fault: str = ""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TuneOptions(FitOptions):
+    """Those of `tune_circuit`."""
+
+    kind = "tune"
+    #: As `Circuit.to_dict` gives it.
+    circuit: dict[str, Any]
+    #: The transmitter's words, as `model.code.stored_code` gives them.
+    code: str | dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HoldTuningOptions(Options):
+    """Those of `hold_tuning`."""
+
+    kind = "hold tuning"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -48,7 +48,7 @@ def _volts_for(
     """``sizes`` are the amplitudes that the ``wanted`` phases (codewords x inputs) turn."""
     weights, heats = sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300), rig.actuator.heats
     live = np.ones(rig.shifters, dtype=bool) if idle is None else ~idle
-    least, most = _reachable(rig, response) * live
+    least, most = reachable(rig, response) * live
     half = np.minimum(np.pi, (most - least) / 2)
     cold = np.where(response.swing > 0, least, most)
     centre = np.clip(cold if heats else 0, least + half, most - half)
@@ -64,7 +64,7 @@ def _volts_for(
     for short in _SHORTFALLS[: None if rig.cap else 1] if heats else (0.0,):
         for common in np.linspace(0, TURN, commons, endpoint=False):
             aim = centre - short * np.sign(response.swing)
-            free = _wrapped_into(wanted + common, aim, least - short, most + short, response)
+            free = wrapped_into(wanted + common, aim, least - short, most + short, response)
             held = reached = np.clip(free, least, most)
             if rig.cap is not None:
                 reached = response.own_phases(volts_of(held))
@@ -91,7 +91,7 @@ def unbounded(model: TransferModel) -> Floats:
     )[0]
 
 
-def _reachable(rig: Rig, response: MirrorResponse) -> Floats:
+def reachable(rig: Rig, response: MirrorResponse) -> Floats:
     """2 x shifters: the least and the most of its own phase that each shifter can be given."""
     bottom, top = rig.room
     if rig.route.window is not None:
@@ -101,7 +101,7 @@ def _reachable(rig: Rig, response: MirrorResponse) -> Floats:
     return np.array([reached.min(axis=0), reached.max(axis=0)])
 
 
-def _wrapped_into(
+def wrapped_into(
     phases: Floats, centre: Floats, least: Floats, most: Floats, response: MirrorResponse
 ) -> Floats:
     """Own phases that give these input phases modulo 2π, within the bounds where they can."""

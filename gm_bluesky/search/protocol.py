@@ -33,6 +33,7 @@ class Step:
     via: Sequence[Floats] = ()  #: the stops on the way
     #: The stops to make instead if the mirrors have been elsewhere since the step before.
     recall: Callable[[], Sequence[Floats]] = tuple
+    word: int = 0  #: that the transmitter sends, from 1; 0 leaves it as it is
 
 
 #: Steps to take in order, none of which depends on the readings of the others.

@@ -76,7 +76,8 @@ class Repeatability:
             return
         owed = len(self._repeats) < _REPEATS  # One alone may be small by chance.
         for index in [k for k in rig.repeatable() if k not in self._revisits][:1]:
-            step = rig.step(rig.volts[index], "check", approach=Approach.FROM_ANYWHERE)
+            volts, word = rig.volts[index], rig.words[index]
+            step = rig.step(volts, "check", approach=Approach.FROM_ANYWHERE, word=word)
             again = (yield from rig.measure([step], 0))[0]
             self._revisits[index] = difference(rig, again, rig.powers[index])
             owed = True

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gm_bluesky._util.arrays import Floats, shares_of
+from gm_bluesky._util.arrays import Complexes, Floats, shares_of
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readings import Readings, clock_of
 from gm_bluesky.search.approach import APPROACHES, Approach, Policy
@@ -22,8 +22,15 @@ MOST_REPEATS = 1000
 class Rig:
     """All that a search knows of a bench. No step leaves its limits or exceeds its power cap."""
 
-    def __init__(self, bench: BenchDescription, policy: Policy = APPROACHES["auto"]) -> None:
+    def __init__(
+        self,
+        bench: BenchDescription,
+        policy: Policy = APPROACHES["auto"],
+        code: Complexes | None = None,
+    ) -> None:
         self.bench, self.policy = bench, policy
+        self.code = code  #: words x inputs, if there is a transmitter
+        self._word = int(code is not None)  # of the last step
         self.ports, self.shifters, self.limits = bench.ports, bench.shifters, bench.limits
         self.actuator, self.readout, self.cap = bench.actuator, bench.readout, bench.power_cap
         self.low: Floats = bench.limits[0]
@@ -79,8 +86,13 @@ class Rig:
         start: int = 0,
         iteration: int = 0,
         approach: Approach | None = None,
+        word: int = 0,
     ) -> Step:
-        """The next step, which must be taken. By default it is that of a rough search."""
+        """The next step, which must be taken. By default it is that of a rough search.
+
+        A transmitter goes on with the word of the step before, unless it is given another.
+        """
+        self._word = int(word) or self._word
         approach = self.policy.rough if approach is None else approach
         volts, route = self.bench.allowed(volts), self.route
         via = route.via(approach, self.known)
@@ -97,7 +109,7 @@ class Rig:
                 return route.retrace(path[:before])
             return route.via(approach, False)
 
-        step = Step(volts, stage, port, start, iteration, approach, via, recall)
+        step = Step(volts, stage, port, start, iteration, approach, via, recall, self._word)
         self._places[step] = before
         return step
 
@@ -122,6 +134,7 @@ class Rig:
                 self._rows.append(self._places.pop(step))
                 self._approaches.append(step.approach)
                 self.volts.append(step.volts)
+                self.words.append(step.word)
                 self.powers.append(row / repeats)
                 self.repeats.append(repeats)
                 self.times.append(time)
@@ -161,6 +174,8 @@ class Rig:
         readings = Readings(
             volts, powers, weights, clock_of(times), numbers, self.actuator, self.readout
         )
+        if self.code is not None:
+            readings = replace(readings, sent=self.code[np.array(self.words[first:]) - 1])
         rising = np.array(self._approaches[first:]) == Approach.FROM_ANYWHERE
         return readings.along(np.array(self._path), np.array(self._rows[first:]), rising)
 
@@ -175,6 +190,7 @@ class Rig:
     def forget(self) -> None:
         """Drop the readings so far, as a search must that never ends."""
         self.volts: list[Floats] = []
+        self.words: list[int] = []
         self.powers: list[Floats] = []  #: linear, whatever the readout
         self.repeats: list[int] = []  #: how many readings each is the mean of
         self.times: list[float] = []
@@ -187,4 +203,4 @@ class Rig:
 
     def signal(self, powers: Floats) -> Floats:
         """What to maximise: power fractions, which cancel laser noise, if all the light is seen."""
-        return shares_of(powers) if self.ports >= self.shifters else powers
+        return shares_of(powers) if self.ports >= self.bench.inputs else powers

@@ -13,6 +13,7 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.search.approach import Approach
 
 # Tuned. Some piezos forget gradually rather than at once, so these last moves are made in full.
@@ -27,8 +28,8 @@ class Route:
     window: Floats | None = None  #: None if every approach makes the long trip
 
     @classmethod
-    def of(cls, codebook: Codebook, limits: Floats) -> "Route":
-        """The route of a codebook's codewords. ``limits`` serve if it records none."""
+    def of(cls, codebook: Codebook | Tuning, limits: Floats) -> "Route":
+        """The route of a codebook or a tuning. ``limits`` serve if it records none."""
         if codebook.approach == "direct":
             return cls()
         return cls(limits if codebook.limits is None else codebook.limits, codebook.window)

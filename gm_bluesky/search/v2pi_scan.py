@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from gm_bluesky._util.arrays import TURN, Floats
+from gm_bluesky._util.arrays import TURN, Bools, Floats
 from gm_bluesky.estimation.criteria import CRITERIA
 from gm_bluesky.estimation.initialisers.gains import Fringe, fringe
 from gm_bluesky.model.butterfly import Wiring, lines_of
@@ -29,10 +29,11 @@ _FROM_COLD = (0.0, 0.057, 0.139, 0.248, 0.373, 0.531, 0.72, 0.9)
 _COMMON_PERIODS, _FEWEST, _SPANNED, _PHOTONS = np.geomspace(0.5, 25, 300), 5, 0.7, 40
 
 
-def scan_v2pi(rig: Rig, local: bool = False) -> Routine[Floats]:
+def scan_v2pi(rig: Rig, local: bool = False, among: Bools | None = None) -> Routine[Floats]:
     """Each shifter's V2π, unsigned; NaN for one to which the light does not respond.
 
     A piezo rises from its low limit, or if ``local``, as it will from the bottom of a window.
+    Shifters that are not ``among`` those to scan get NaN too.
     """
     low, high = rig.actuator.effort(rig.limits)
     start = low + (0.04 * _uneven(rig) + _START * (not rig.actuator.heats)) * (high - low)
@@ -43,7 +44,7 @@ def scan_v2pi(rig: Rig, local: bool = False) -> Routine[Floats]:
     noises = [(yield from _noise(rig))]
 
     v2pi, anchor = np.full(rig.shifters, np.nan), len(rig.volts) - 1
-    for shifter in range(rig.shifters):
+    for shifter in range(rig.shifters) if among is None else np.flatnonzero(among).tolist():
         # A piezo cannot be sent back to where it was, and a heater should not be left hot.
         anchor = anchor if rig.actuator.heats else len(rig.volts) - 1
         # Air currents are too slow to show in the repeats, but they show in the fringes so far.

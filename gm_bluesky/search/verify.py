@@ -7,6 +7,7 @@ import numpy as np
 from gm_bluesky._util.arrays import Bools, Floats, shares_of
 from gm_bluesky._util.wording import numbered, percent
 from gm_bluesky.estimation.criteria import CRITERIA
+from gm_bluesky.model.circuit import Numbers
 from gm_bluesky.model.likelihood import Noise
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.codebook import Codebook
@@ -26,32 +27,39 @@ def drawn(rig: Rig, rng: np.random.Generator, count: int | None) -> Bools:
     return np.asarray(rng.permutation(rig.ports) < count)
 
 
-def measure(rig: Rig, volts: Floats, ports: Bools | None = None) -> Routine[Floats]:
-    """The powers with each codeword; NaN in the rows of those that are not among ``ports``."""
+def measure(
+    rig: Rig, volts: Floats, ports: Bools | None = None, words: Numbers | None = None
+) -> Routine[Floats]:
+    """The powers with each codeword; NaN in the rows of those that are not among ``ports``.
+
+    A circuit has the same volts for all ports, and each port has its one of ``words``.
+    """
+    words = np.zeros(len(volts), int) if words is None else words
     powers = np.full((len(volts), rig.ports), np.nan)
     rows = range(len(volts)) if ports is None else np.flatnonzero(ports).tolist()
     steps = [
-        rig.step(volts[row], "verify", row + 1, approach=Approach.FROM_ANYWHERE) for row in rows
+        rig.step(volts[row], "verify", row + 1, approach=Approach.FROM_ANYWHERE, word=words[row])
+        for row in rows
     ]
     powers[rows] = yield from rig.measure(steps, _PHOTONS / rig.ports)
     return powers
 
 
 def measure_against(
-    rig: Rig, volts: Floats, ports: Bools, least: Floats
+    rig: Rig, volts: Floats, ports: Bools, least: Floats, words: Numbers | None = None
 ) -> Routine[tuple[Floats, Bools]]:
     """`measure`, and the ports whose signal is below ``least``.
 
     That signal is a port's power fraction, or its power if it is the only one. Ports that fall
     short are measured again, the worst first, until one has done so more often than not.
     """
-    powers = yield from measure(rig, volts, ports)
+    powers = yield from measure(rig, volts, ports, words)
     for row in np.argsort(np.where(ports, _own_signals(powers) - least, np.inf)):
         if not _own_signals(powers)[row] < least[row] or not ports[row]:
             break
         tries = [powers]
         for _ in range(_REPEATS):
-            tries.append((yield from measure(rig, volts, np.arange(len(volts)) == row)))
+            tries.append((yield from measure(rig, volts, np.arange(len(volts)) == row, words)))
         powers[row] = sorted(tries, key=lambda each: _own_signals(each)[row])[len(tries) // 2][row]
         if _own_signals(powers)[row] < least[row]:
             break
@@ -121,18 +129,28 @@ def least_signals(model: TransferModel, volts: Floats, noise: Noise | None = Non
     light, counted = model.predict(volts), READOUTS[model.readout].counted
     mean = np.mean(np.sum(np.abs(model.matrix) ** 2, axis=1) + model.floor)
     noise = noise or Noise(max(model.residual**2 - counted / mean, 0), 0)
-    own, total = np.diag(light) / mean, np.maximum(light.sum(axis=1) / mean, 1e-300)
-    if len(light) == 1:
-        deviation = np.sqrt(noise.dark + (noise.bright + counted / _PHOTONS * own) * own)
-        least = (1 - CRITERIA.power_shortfall) * own - CRITERIA.shortfall_deviations * deviation
-        return np.asarray(mean * least)
-    promised = np.minimum(own / total, 1) - CRITERIA.shortfall - min(model.uncertainty, 0.01)
+    if len(light) > 1:
+        return least_fractions(light / mean, noise, model.uncertainty, mean * counted)
+    own = light[0] / mean
+    deviation = np.sqrt(noise.dark + (noise.bright + counted / _PHOTONS * own) * own)
+    least = (1 - CRITERIA.power_shortfall) * own - CRITERIA.shortfall_deviations * deviation
+    return np.asarray(mean * least)
+
+
+def least_fractions(light: Floats, noise: Noise, uncertainty: float, photons: float) -> Floats:
+    """Likewise, from the ``light`` (ports x ports, over the mean power) that a model predicts.
+
+    ``photons`` are those of a mean reading at one port, or 0 if they are not counted.
+    """
+    own, total = np.diag(light), np.maximum(light.sum(axis=1), 1e-300)
+    promised = np.minimum(own / total, 1) - CRITERIA.shortfall - min(uncertainty, 0.01)
     # A fraction near 1 is as noisy as the light at the other ports.
     stray = np.maximum(total - own, 0)
     deviation = np.sqrt((len(light) - 1) * noise.dark + noise.bright * stray) / total
     deviation = np.hypot(deviation, 1.5 * noise.jitter**2)  # Jitter loses its square, on average.
-    if counted:
-        deviation = np.hypot(deviation, _counting_error(promised, float(np.median(total) * mean)))
+    if photons:
+        error = _counting_error(promised, float(np.median(total) * photons))
+        deviation = np.hypot(deviation, error)
     return np.asarray(promised - CRITERIA.shortfall_deviations * deviation)
 
 

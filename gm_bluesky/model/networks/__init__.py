@@ -42,7 +42,7 @@ class Network:
     def agreement(self, values: Values, truth: Values, phases: Floats, errors: Floats) -> Floats:
         """Trials x ports: the fraction of its best light that each codeword of ``values`` keeps.
 
-        That is on the network of ``truth``, with ``errors`` added to the ``phases`` (trials x inputs).
+        That is on the network of ``truth``, with ``errors`` on the ``phases`` (trials x inputs).
         """
         paths = self.matrix(truth) * np.exp(-1j * np.angle(self.matrix(values)))
         best = np.maximum(np.abs(paths).sum(axis=1), 1e-300)

@@ -11,7 +11,7 @@ The parameters are in the order of the waveguides:
     phases    columns x N       the static phase of each segment
     delays    1 x shifters      that which the waveguides of one shifter share, if it has several
     losses    columns x N       the logarithm of each segment's amplitude transmission
-    angles    columns x N       a coupler sends sin² of this across; it stands at its first waveguide
+    angles    columns x N       at each coupler's first waveguide: it sends sin² of this across
     inputs    1 x N             a logarithm of amplitude again, before the first column
     outputs   1 x N             and after the last
 
@@ -19,6 +19,7 @@ While it is being solved from the outputs backwards, only the columns from `firs
 Those before them stand in as the ``fields`` (1 x N, complex) that enter that column.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,6 +32,9 @@ from gm_bluesky.model.circuit import Circuit, Columns, Numbers, columns_in
 from gm_bluesky.model.networks import Network
 from gm_bluesky.model.stage import Array, Prior, Pullback, Values
 
+FieldPullback = Callable[[Array], tuple[Floats, dict[str, Array]]]
+Place = tuple[str, tuple[int, ...]]  #: of one parameter: the name of its array, and its index
+
 _ALIKE = 0.02  # rad: how far the static phases in one delay line may differ all the same
 
 
@@ -38,6 +42,7 @@ _ALIKE = 0.02  # rad: how far the static phases in one delay line may differ all
 class CircuitNetwork(Network):
     circuit: Circuit
     first: int = 0  #: the first column that is known
+    partial: bool = False  #: whether ``fields`` enter that column, and not the transmitter's words
     #: An earlier fit's values, if only the static phases are to be fitted again.
     earlier: Values | None = None
 
@@ -72,6 +77,12 @@ class CircuitNetwork(Network):
             found[at] = found[at[0], columns.partners[at]] = True
         return np.asarray(columns.coupled & (own | ~tied))
 
+    @cached_property
+    def free_phases(self) -> list[Place]:
+        """The static phases that may be any, from the inputs to the outputs."""
+        delays: list[Place] = [("delays", (0, int(k))) for k in np.flatnonzero(self.shared)]
+        return delays + [("phases", tuple(place)) for place in np.argwhere(self.free_segments)]
+
     def priors(self, values: Values, phases: Floats) -> dict[str, Prior]:
         columns, ideal = self.columns, self.ideal()
         known = (np.arange(len(columns.partners)) >= self.first)[:, None]
@@ -88,9 +99,13 @@ class CircuitNetwork(Network):
         entering = {"inputs": Prior(ideal["inputs"], 0.02, learned=(0.1, 20), heavy_tails=True)}
         return {
             **statics,
-            **({"fields": Prior(0 * values["fields"], np.inf)} if self.first else entering),
-            "angles": Prior(ideal["angles"], 0.03 * leading, learned=(0.25, 5), heavy_tails=True),
-            "losses": Prior(ideal["losses"], 0.01 * coupled, learned=(0.2, 10), heavy_tails=True),
+            **({"fields": Prior(0 * values["fields"], np.inf)} if self.partial else entering),
+            "angles": Prior(
+                ideal["angles"], np.where(leading, 0.03, 0), learned=(0.25, 5), heavy_tails=True
+            ),
+            "losses": Prior(
+                ideal["losses"], np.where(coupled, 0.01, 0), learned=(0.2, 10), heavy_tails=True
+            ),
             "outputs": Prior(ideal["outputs"], 0.1, learned=(0.05, 10), heavy_tails=True),
         }
 
@@ -106,12 +121,12 @@ class CircuitNetwork(Network):
 
     def entering(self, values: Values, sent: Complexes | None) -> Complexes:
         """The fields at the first known column."""
-        return values["fields"] if self.first else np.asarray(sent * np.exp(values["inputs"]))
+        return values["fields"] if self.partial else np.asarray(sent * np.exp(values["inputs"]))
 
     def propagate(
         self, values: Values, phases: Floats, entering: Complexes
-    ) -> tuple[Fields, Pullback]:
-        """Rows x ports: the fields that leave. ``phases`` and ``entering`` may have a single row."""
+    ) -> tuple[Fields, FieldPullback]:
+        """Rows x ports: the fields that leave. Either argument may have a single row."""
         partners, (arms, bar, cross) = self.columns.partners, self.optics(values, phases)
         rows = max(len(phases), len(entering))
         fields = np.empty((len(partners) + 1, self.circuit.waveguides, rows), np.complex64)
@@ -121,7 +136,7 @@ class CircuitNetwork(Network):
             fields[column + 1] = bar[column] * arriving + cross[column] * arriving[partners[column]]
         gains = np.exp(values["outputs"].T).astype(np.float32)
 
-        def pullback(gradient: Floats) -> tuple[Floats, dict[str, Array]]:
+        def pullback(gradient: Array) -> tuple[Floats, dict[str, Array]]:
             slopes = np.empty_like(fields)
             slopes[-1] = gains * gradient.T[np.argsort(self.ports)]
             for column in reversed(range(self.first, len(partners))):

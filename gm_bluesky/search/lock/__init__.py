@@ -1,3 +1,5 @@
-"""The phase lock: keep the light in one port while the bench drifts."""
+"""The phase lock: keep the light in its port while the bench drifts."""
 
+from gm_bluesky.search.lock.circuit import TuningTracker as TuningTracker
+from gm_bluesky.search.lock.codeword import CodewordTracker as CodewordTracker
 from gm_bluesky.search.lock.tracker import Tracker as Tracker

@@ -110,6 +110,22 @@ class LockParameters:
     #: Its relaxation parameter β. Less is slower, and more is less stable.
     relaxation: float = 0.7
 
+    # The lock of a circuit's inner phases (inner_phases.py, circuit.py)
+
+    #: Rad rms on each segment: the errors that are expected at the start, as after a day's drift.
+    first_error: float = 0.07
+    #: Rad per √pair on each segment: the drift at first, and the least and most that is learned.
+    first_drift: float = 0.005
+    drift_range: tuple[float, float] = (0.0003, 0.1)
+    #: Change of the logarithm of that drift for a score of one standard deviation.
+    drift_step: float = 0.06
+    #: Rad rms. With less, a DAC's steps and the error of the model's nulls would count.
+    inner_min_dither: float = 0.02
+    #: Rad: the error that a 2π reset may leave, as the shifter's response is not known exactly.
+    reset_error: float = 0.1
+    #: Rad that a shifter may fall short at the end of its range, before it is reset by 2π.
+    reset_slack: float = 0.08
+
     # 2π resets (setpoint.py)
 
     #: In units of 2π: nearer to a limit, or further past a heater's first 2π, a shifter is reset.

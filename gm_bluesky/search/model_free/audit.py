@@ -8,6 +8,7 @@ from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.wording import numbered, percent
 from gm_bluesky.estimation.criteria import CRITERIA
 from gm_bluesky.search import diagnosis
+from gm_bluesky.search.codewords import Codewords
 from gm_bluesky.search.loop import Calibration
 from gm_bluesky.search.protocol import Routine, T
 from gm_bluesky.search.rig import Rig
@@ -22,7 +23,7 @@ def audit(rig: Rig, rng: np.random.Generator, v2pi: Floats, fractions: Floats) -
     if not (fractions < CRITERIA.self_evident_fraction).any():
         return ""
     route, worst = rig.route, np.arange(rig.ports) == np.nanargmin(fractions)
-    calibration = Calibration(DenseStrategy(rig, rng, v2pi), worst)
+    calibration = Calibration(DenseStrategy(rig, rng, v2pi), Codewords(worst))
     reference = yield from _as_checks(calibration.run())
     rig.take(route)
     if reference is None or reference.model is None or not reference.ok:

@@ -1,0 +1,83 @@
+"""The body of a run that drives a lock, until its readings or its time are used up."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from statistics import median
+from typing import Any
+
+from bluesky.utils import MsgGenerator, RunEngineControlException
+
+from gm_bluesky.plans import _checks
+from gm_bluesky.plans._loop import Loop
+from gm_bluesky.plans._run import Spent
+from gm_bluesky.records.run import Row, result_row
+from gm_bluesky.search.lock import Tracker
+from gm_bluesky.search.protocol import HoldResult, Search
+
+_ENDED_WELL = 0.85  # tuned, of the calibrated power: the dither and the laser's wander cost some
+
+
+def length(num: Any, duration: Any, period: Any) -> dict[str, Any]:
+    """These arguments of a hold, checked, and as its run records them."""
+    return {
+        "num": None if num is None else _checks.whole("num", num, 1, 10**12),
+        "duration": _checks.seconds("duration", duration),
+        "period": _checks.seconds("period", period) or 0.0,
+    }
+
+
+def hold(
+    loop: Loop,
+    tracker: Tracker,
+    given: Mapping[str, Sequence[Row]],
+    args: Mapping[str, Any],
+    power: float | None = None,
+) -> MsgGenerator[HoldResult]:
+    """``given`` are the streams of what is held, and ``power`` that of its calibration."""
+    num, duration = args["num"], args["duration"]
+
+    def report() -> MsgGenerator[HoldResult]:
+        result = tracker.summary(loop.readings, loop.dark)
+        if not (result.mean_share or loop.dark):
+            result = replace(
+                result, reason="The hold ended before it had locked. Let it run longer."
+            )
+        if loop.bench.ports == 1:
+            result = _by_power(result, median(loop.totals or [0.0]), power)
+        details = asdict(result) | {"volts": result.volts.tolist()}
+        row = result_row(result.ok, result.reason, result.mean_share, result.readings, details)
+        yield from loop.interruptions.emit({"result": [row]})
+        return result
+
+    loop.when_stopped = lambda: tracker.volts
+    try:
+        yield from loop.interruptions.emit(given)
+        loop.aside = "light"
+        yield from loop.check_light()
+        loop.aside = "primary"  # Readings in the dark count towards `num`.
+        loop.patience = math.inf if loop.patience is None else loop.patience
+        end = time.monotonic() + (math.inf if duration is None else duration)
+        loop.spent = lambda: (
+            loop.readings >= (num or math.inf) or (loop.readings > 0 and time.monotonic() >= end)
+        )
+        with suppress(Spent):
+            yield from loop.drive(Search(tracker.run()), args["period"])
+        yield from loop.go(tracker.volts)
+    except RunEngineControlException:
+        yield from report()
+        raise
+    return (yield from report())
+
+
+def _by_power(result: HoldResult, power: float, calibrated: float | None) -> HoldResult:
+    """A lone detector's share is always 1, so its hold is judged by the power at the end."""
+    reason = result.reason
+    if calibrated and power < _ENDED_WELL * calibrated and not reason:
+        reason = (
+            f"The hold ended with a power of {power:.4g}, against {calibrated:.4g} in the "
+            "codebook. Check the laser's power, and recalibrate."
+        )
+    return replace(result, power=power, ok=not reason, reason=reason)

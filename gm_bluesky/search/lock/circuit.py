@@ -1,0 +1,104 @@
+"""The lock of a tuned circuit. Each pair has the next word, and a dither of all the shifters.
+
+`inner_phases` estimates the errors. After a bump the circuit is tuned again, from its model.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gm_bluesky._util.arrays import TURN, Floats
+from gm_bluesky.model.code import stored_code
+from gm_bluesky.optics.tuning import Tuning
+from gm_bluesky.search.approach import Approach
+from gm_bluesky.search.lock.inner_phases import InnerPhases
+from gm_bluesky.search.lock.parameters import TUNED
+from gm_bluesky.search.lock.tracker import Tracker
+from gm_bluesky.search.options import TuneOptions
+from gm_bluesky.search.placing import reachable
+from gm_bluesky.search.protocol import Routine
+from gm_bluesky.search.rig import Rig
+from gm_bluesky.search.tune import tune
+
+
+class TuningTracker(Tracker):
+    def __init__(self, rig: Rig, rng: np.random.Generator, tuning: Tuning) -> None:
+        super().__init__(rig, rng, tuning.volts, float(tuning.shares.mean()))
+        self._tuning, self._word, self.port = tuning, 1, int(tuning.ports[0])
+
+    def _start(self) -> Routine[None]:
+        yield None
+        tuning = self._tuning
+        assert tuning.model is not None
+        self._model, self._response, self.volts = tuning.model, tuning.model.response, tuning.volts
+        self._filter = InnerPhases(tuning.model, tuning.volts, tuning.code, tuning.ports - 1)
+        #: The shifters' own phases that the lock wants. They may lie a little beyond their range.
+        self._own = self._response.own_phases(tuning.volts[None])[0]
+        self._range = reachable(self.rig, self._response)
+        yield from self._measure([self.volts], approach=Approach.FROM_ANYWHERE)
+        self._expect(float(tuning.shares.min()))
+
+    def _dither(self) -> tuple[list[Floats], float]:
+        self._word = self._word % len(self._tuning.ports) + 1
+        self.port, size = int(self._tuning.ports[self._word - 1]), self._filter.dither
+        pattern = size * self.rng.choice([-1.0, 1.0], len(self._own))
+        points = self._volts(self._own + np.array([pattern, -pattern]))
+        return list(points), self._filter.cost(size)
+
+    def _correct(self, points: list[Floats], pair: Floats) -> Routine[None]:
+        response, level = self._response, self._model.level
+        offsets = response.mixed(response.own_phases(np.array(points)) - self._own)
+        # Counters repeat a reading until it has photons enough.
+        shot = self.rig.readout.counted / (level * max(TUNED.photons / level.sum(), 1))
+        self._own += response.unmixed(self._filter.correction(self._word - 1, offsets, pair, shot))
+        self._keep_in_range()
+        self.volts = self._volts(self._own)
+        yield from ()
+
+    def _keep_in_range(self) -> None:
+        """Reset a shifter by 2π at the end of its range, and a heater also to save heat."""
+        (least, most), own, slack = self._range, self._own, TUNED.reset_slack
+        top, bottom = most + slack, least - slack
+        if self.rig.actuator.heats:
+            warm, rising = TURN * (1 + TUNED.reset_margin), self._response.swing > 0
+            top = np.where(rising, np.minimum(top, least + warm), top)
+            bottom = np.where(rising, bottom, np.maximum(bottom, most - warm))
+        turns = (own < bottom) * (own + TURN < most) * 1.0 - (own > top) * (own - TURN > least)
+        if turns.any():
+            moved = own + TURN * self._response.unmixed(turns)
+            cap, wanted = self.rig.cap, self._response.own_volts(np.clip(moved, least, most))
+            if cap is None or cap.allows(wanted) or cap.power(wanted) < cap.power(self.volts):
+                self._own, self._resets = moved, self._resets + 1
+                self._filter.doubt(np.flatnonzero(turns).tolist(), TUNED.reset_error)
+
+    def _relock(self) -> Routine[None]:
+        earlier, rig = self._tuning, self.rig
+        level = float(self._signal(self._last[1]))
+        # The drift that has been followed so far is put into the model.
+        followed = self._model.phases(earlier.volts[None]) - self._model.phases(self.volts[None])
+        model = replace(self._model, offset=self._model.offset + followed[0])
+        told: dict[str, Any] = {
+            "circuit": earlier.circuit.to_dict(),
+            "code": stored_code(earlier.code),
+        }
+        now = replace(earlier, volts=self.volts, model=model, ok=True)
+        found = yield from tune(rig, self.rng, TuneOptions.from_dict(told | {"verify": 1}), now)
+        self._count_readings()
+        if found.ok and np.array_equal(found.ports, earlier.ports):
+            self._tuning = found
+            yield from self._start()
+        else:  # What is missing cannot be had, so it must not start another relock.
+            self._expect(level)
+
+    def _fallen(self, share: str, due: str) -> str:
+        return (
+            f"The words ended with {share} of their light in their ports, against {due} in the "
+            "tuning. Check for stray light, the phase shifters' range and the drift, and retune."
+        )
+
+    def _own_ports(self) -> list[int]:
+        return [int(self._tuning.ports[word - 1]) for word in self.rig.words]
+
+    def _volts(self, own: Floats) -> Floats:
+        return self.rig.bench.allowed(self._response.own_volts(np.clip(own, *self._range)))
