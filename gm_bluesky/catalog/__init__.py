@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from gm_bluesky.catalog.exchange.readings import export_readings
     from gm_bluesky.catalog.exchange.results import load_codebook, save_codebook
     from gm_bluesky.catalog.exchange.runs import export_run, import_runs
+    from gm_bluesky.catalog.exchange.tunings import load_tuning, save_tuning
     from gm_bluesky.catalog.playback import documents_of, record_of, replay
     from gm_bluesky.catalog.query import find_run, search_runs
     from gm_bluesky.catalog.recorder import Recorder
+    from gm_bluesky.catalog.tunings import latest_tuning, stored_tuning
     from gm_bluesky.io.measurements import read_measurements
 
 __all__ = [
@@ -41,7 +43,9 @@ __all__ = [
     "find_run",
     "import_runs",
     "latest_codebook",
+    "latest_tuning",
     "load_codebook",
+    "load_tuning",
     "open_catalog",
     "read_measurements",
     "rebuild_catalog",
@@ -49,8 +53,10 @@ __all__ = [
     "register_catalog",
     "replay",
     "save_codebook",
+    "save_tuning",
     "search_runs",
     "stored_codebook",
+    "stored_tuning",
     "sync_catalog",
 ]
 
@@ -62,9 +68,11 @@ _HOMES = {
     "exchange.readings": "export_readings",
     "exchange.results": "load_codebook save_codebook",
     "exchange.runs": "export_run import_runs",
+    "exchange.tunings": "load_tuning save_tuning",
     "playback": "documents_of record_of replay",
     "query": "find_run search_runs",
     "recorder": "Recorder",
+    "tunings": "latest_tuning stored_tuning",
 }
 __getattr__ = lazy_names(
     __name__, {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -1,40 +1,35 @@
 """The codebooks in a catalog: the latest, their history, and the drift between two."""
 
-import os
-from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats, wrap
-from gm_bluesky._util.files import FilePath
 from gm_bluesky.catalog.exchange.results import load_codebook
 from gm_bluesky.catalog.listing import listing_of
-from gm_bluesky.catalog.playback import exact_documents
-from gm_bluesky.catalog.query import find_run, search_runs
+from gm_bluesky.catalog.lookup import ResultKind
+from gm_bluesky.catalog.query import search_runs
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
-from gm_bluesky.records.run import RunRecord
 
 _OF_RUN = ["time", "uid", "scan_id", "plan_name", "bench", "ok"]
 _OF_CODEBOOK = ["port", "share", "drift", "measured", "share_error", "actuator", "readout"]
 
+CODEBOOKS = ResultKind[Codebook](
+    "codebook",
+    lambda record: record.codebook,
+    load_codebook,
+    {"has_codebook": True},
+    how_to_list="gm-bluesky history",
+    how_to_make="Learn one with: gm-bluesky calibrate",
+)
+named_codebook = CODEBOOKS.named
+
 
 def stored_codebook(run: Any) -> Codebook:
     """Return the codebook of a run, or raise an error if it has none."""
-    codebook = None
-    if "codebook" in set(run):
-        documents = exact_documents(run, ("primary", "previous_codebook")) or run.documents()
-        codebook = RunRecord.from_documents(documents).codebook
-    if codebook is None:
-        start = run.metadata["start"]
-        raise InputError(
-            f"Run {start['uid'][:8]} ({start.get('plan_name')}) has no codebook. "
-            "List the runs that have one with: gm-bluesky history"
-        )
-    return codebook
+    return CODEBOOKS.stored(run)
 
 
 def latest_codebook(catalog: Any, bench: str | None = None, **filters: Any) -> Codebook:
@@ -43,32 +38,7 @@ def latest_codebook(catalog: Any, bench: str | None = None, **filters: Any) -> C
     Further filters are those of `search_runs`, such as ``ports=8``. Runs that a server has not
     taken count too, and if it fails, this machine's own runs stand in for it with a warning.
     """
-    filters |= {"outcome": "success", "has_codebook": True, "limit": 1}
-    listing = listing_of(catalog, offline=True)
-    rows = search_runs(listing, bench=bench, **filters)
-    if not rows:
-        which = "" if bench is None else f" of the bench {bench!r}"
-        raise InputError(
-            f"The catalog has no verified codebook{which}. Learn one with: gm-bluesky calibrate"
-        )
-    return stored_codebook(listing[rows[0]["uid"]])
-
-
-def named_codebook(
-    name: FilePath | int | None, catalog: Callable[[], Any], bench: str | None = None
-) -> Codebook:
-    """Return the codebook of a file or a run, or the "latest" good one of `bench`.
-
-    With no name it is the bench's newest, good or not. `catalog` opens one, if that is needed.
-    """
-    if isinstance(name, str | os.PathLike) and Path(name).suffix:
-        return load_codebook(name)
-    listing = catalog()
-    if name is None and (rows := search_runs(listing, bench=bench, has_codebook=True, limit=1)):
-        return stored_codebook(listing[rows[0]["uid"]])
-    if name in (None, "latest"):
-        return latest_codebook(listing, bench)
-    return stored_codebook(find_run(listing, str(name)))
+    return CODEBOOKS.latest(catalog, bench, **filters)
 
 
 def codebook_drift(old: Codebook, new: Codebook, volts_per_turn: float | None = None) -> Floats:

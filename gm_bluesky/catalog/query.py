@@ -24,7 +24,8 @@ _STANDARD = frozenset(
 class RunRow(TypedDict):
     """One run as queries list it. A field that does not apply to the run is None.
 
-    `measured` and `predicted` count the codebook's ports by how their shares are known.
+    `measured` and `predicted` count a codebook's ports, or a tuning's words, by how their shares
+    are known.
     """
 
     uid: str
@@ -59,6 +60,7 @@ def search_runs(
     min_share: float | None = None,
     max_share: float | None = None,
     has_codebook: bool | None = None,
+    has_tuning: bool | None = None,
     md: Mapping[str, Any] | None = None,
     limit: int | None = None,
 ) -> list[RunRow]:
@@ -80,7 +82,8 @@ def search_runs(
     asked = {key: value for key, value in wanted.items() if _askable(key, value)}
     ending = None if outcome is None else _outcome(outcome)
     # Summaries of format 1 call a stopped run a success, so the rows must decide these two.
-    doubtful = ending == "stopped" or (ending == "success" and not has_codebook)
+    doubtful = ending == "stopped" or (ending == "success" and not (has_codebook or has_tuning))
+    doubtful |= has_tuning is False  # The database cannot ask for a stream that is missing.
     conditions: list[Condition] = [
         ("start.time", "ge", first),
         ("start.time", "lt", last),
@@ -90,6 +93,8 @@ def search_runs(
         ("summary.outcome", "eq", None if ending == "stopped" else ending),
         ("summary.has_codebook", "eq", False if ending == "stopped" else None),
         ("summary.has_codebook", "eq", has_codebook),
+        ("start.gm.view", "eq", "tune" if has_tuning else None),
+        ("summary.streams.tuning", "ge", 1 if has_tuning else None),
         ("summary.worst_share", "ge", _share(min_share)),
         ("summary.worst_share", "le", _share(max_share)),
         # PostgreSQL ranks the null of a run without a share below every number.
@@ -102,6 +107,7 @@ def search_runs(
         metadata
         for metadata in listing_of(catalog).metadata(conditions, newest)
         if "start" in metadata
+        and has_tuning in (None, tuned_words(metadata) > 0)
         and all(_lookup(metadata["start"], key) == [value] for key, value in wanted.items())
     )
     rows = (row for row in map(run_row, found) if ending in (None, row["outcome"]))
@@ -148,7 +154,7 @@ def run_row(metadata: Mapping[str, Any]) -> RunRow:
     ending = outcome(start, stop, summary.get("ok")) if stop else None
     if ending == "stopped" and not summary:  # its result is not known to be missing
         ending = "success"
-    ports = None
+    ports = tuned_words(metadata) or None
     if summary.get("has_codebook"):
         ports = summary.get("codewords") or summary["streams"]["codebook"]
     measured = ports and (ports if summary.get("measured") is None else summary["measured"])
@@ -172,6 +178,12 @@ def run_row(metadata: Mapping[str, Any]) -> RunRow:
         "readout": _setting(start, summary, "readout", "power"),
         "md": {key: value for key, value in start.items() if key not in _STANDARD},
     }
+
+
+def tuned_words(metadata: Mapping[str, Any]) -> int:
+    """How many words the tuning of a run has, from its metadata; 0 if it has no tuning."""
+    summary = metadata.get("summary") or {}
+    return 0 if summary.get("ok") is None else int(summary["streams"].get("tuning", 0))
 
 
 def _setting(start: Any, summary: Any, name: str, first: str) -> str | None:

@@ -1,1 +1,1 @@
-"""Codebooks, models, readings and whole runs as files."""
+"""Codebooks, tunings, models, readings and whole runs as files."""

@@ -1,9 +1,9 @@
 """Codebooks as JSON and CSV."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.io.numbers import Cells, is_number
 from gm_bluesky.io.sheet import Row, Sheet, unguarded, write_csv
 from gm_bluesky.optics.codebook import Codebook
+
+_Result = TypeVar("_Result")
 
 _NOTES = ("ok", "reason", "method", "uid", "format", "actuator", "readout", "approach", "note")
 _CHOICES = ("actuator", "readout", "approach")
@@ -50,10 +52,7 @@ def save_codebook(codebook: Codebook, path: FilePath) -> None:
     The CSV has all that applying the codewords needs, but not the crosstalk or the model. Its
     column ``measured`` is 0 where the share is only predicted.
     """
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".json", ".csv"):
-        raise InputError(f"A codebook is saved as .json or .csv, not as {Path(path).name}.")
-    data = codebook.to_dict()
+    suffix, data = result_suffix("codebook", path), codebook.to_dict()
     if suffix == ".json":
         write_json(path, data)
         return
@@ -88,12 +87,32 @@ def save_codebook(codebook: Codebook, path: FilePath) -> None:
 def load_codebook(path: FilePath) -> Codebook:
     """Read a file of `save_codebook`, also after a spreadsheet has saved it again."""
     text = read_text(path)
-    is_json = Path(path).suffix.lower() == ".json" or re.match(r"\s*\{", text)
-    data = parse_json(path, text) if is_json else _from_sheet(Sheet.of_text(path, text))
+    data = parse_json(path, text) if is_json(path, text) else _from_sheet(Sheet.of_text(path, text))
+    if isinstance(data, dict) and "circuit" in data:
+        raise InputError(
+            f"{path} holds a tuning, not a codebook. Give it to apply_tuning or hold_tuning."
+        )
+    return result_from(path, data, Codebook.from_dict)
+
+
+def result_suffix(noun: str, path: FilePath) -> str:
+    """The ending of a file that a codebook or a tuning is to be saved in."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".json", ".csv"):
+        raise InputError(f"A {noun} is saved as .json or .csv, not as {Path(path).name}.")
+    return suffix
+
+
+def is_json(path: FilePath, text: str) -> bool:
+    return Path(path).suffix.lower() == ".json" or bool(re.match(r"\s*\{", text))
+
+
+def result_from(path: FilePath, data: Any, from_dict: Callable[[Any], _Result]) -> _Result:
+    """The codebook or the tuning in a file's data. An error names the file."""
     if isinstance(data, dict) and data.get("ok", True) not in (True, False):
         raise InputError(f"{path}: ok holds {data['ok']!r:.40}. It must be true or false.")
     try:
-        return Codebook.from_dict(data)
+        return from_dict(data)
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from error
 
