@@ -36,6 +36,10 @@ class Transmitter(Device):  # type: ignore[misc]
     def hints(self) -> dict[str, list[str]]:
         return {"fields": [self.name]}
 
+    @property
+    def limits(self) -> tuple[int, int]:
+        return 1, self.words
+
     def get(self) -> float:
         return float(self.driver.read([0])[0])
 

@@ -154,7 +154,9 @@ class Circuit:
             By default the shifters' ``placements``, if each has its x and y in numbers.
         """
         found = read_netlist(source, components, inputs, outputs)
-        return cls(**found | ({} if positions is None else {"positions": positions}))
+        if positions is not None:
+            found["positions"] = positions
+        return cls(**found)
 
     @cached_property
     def shifters(self) -> int:

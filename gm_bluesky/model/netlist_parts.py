@@ -53,7 +53,7 @@ class _Frame(NamedTuple):
     def inner(self, placement: Any) -> "_Frame":
         given = {"dx": 0, "dy": 0, "rotation": 0, **_table(placement, "placement")}
         numbers: list[Any] = [given.get(key) for key in ("x", "dx", "y", "dy", "rotation")]
-        if not all(isinstance(n, Real) and abs(n) < 1e100 for n in numbers):
+        if not all(isinstance(n, Real) and abs(float(n)) < math.inf for n in numbers):
             return _Frame(cmath.nan)
         x, dx, y, dy, degrees = numbers
         sense = -1 if self.mirrored else 1

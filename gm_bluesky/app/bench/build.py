@@ -190,7 +190,8 @@ def _open_drivers(file: BenchFile, site: Site) -> list[Any]:
         site.cleanup.callback(driver.close)
     for finish in site.when_all_open:
         finish()
-    if faults := [fault for driver in drivers for fault in driver.faults()]:
+    pairs = zip(file.banks, drivers, strict=True)
+    if faults := [fault for table, driver in pairs for fault in table.faults(driver)]:
         raise HardwareError("\n".join(faults))
     return drivers
 

@@ -15,6 +15,7 @@ from gm_bluesky.model.circuit import LAYOUTS, Circuit
 from gm_bluesky.model.netlist_parts import KINDS
 
 _SOURCES = ("layout", "elements", "netlist")
+_COMMENT = re.compile(r"#(?![A-Z]+[/!?]).*")  # but not a spreadsheet's error, such as #REF!
 
 
 class CircuitTable(Table):
@@ -64,14 +65,20 @@ def read_code(code: Any, folder: Path) -> Any:
         return read_json(path)
     rows = []
     for number, line in enumerate(read_text(path, MAX_BYTES).splitlines(), 1):
-        line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-").replace('"', "").strip()
+        line = _COMMENT.sub("", line).replace("\N{MINUS SIGN}", "-").replace('"', "").strip()
         line = line.replace(",", ".") if re.search("[;\t]", line) else line  # decimal commas
         cells = re.split(r"\s*[,;]\s*|\s+", line.strip(",; \t"))
         try:
-            rows += [[complex(cell.replace("i", "j")) for cell in cells]] if any(cells) else []
+            rows += [[_field(cell) for cell in cells]] if any(cells) else []
         except ValueError:
             raise InputError(
                 f"Line {number} of {code} is {line!r:.60}. Give each word as a line of numbers, "
                 "such as 1, -1, 1j, 0.7-0.7j, and start any other line with #."
             ) from None
     return rows
+
+
+def _field(cell: str) -> complex:
+    """NumPy puts a complex number in brackets, and a spreadsheet may put a negative one there."""
+    cell = cell.replace("i", "j")
+    return complex(cell if "j" in cell else re.sub(r"^\((.*)\)$", r"-\1", cell))

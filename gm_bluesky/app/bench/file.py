@@ -147,6 +147,8 @@ def read_bench_file(path: str | Path) -> BenchFile:
 
 
 def parse_bench_file(data: dict[str, Any], path: str | Path) -> BenchFile:
+    if "shifters" in data:  # whose nearest key is `shutters`
+        raise InputError(f"{path}: the phase shifters' table is [mirrors]. Rename [shifters].")
     try:
         file = BenchFile.model_validate(data)
     except ValidationError as error:

@@ -140,6 +140,10 @@ class BankTable(Table):
         """Make the driver. This must move nothing."""
         raise NotImplementedError
 
+    def faults(self, driver: "Driver") -> list[str]:
+        """The driver's, in the words of this table's keys."""
+        return driver.faults()
+
     def hardware_ids(self) -> list[str]:
         """Names for what two sessions must not use at once, the same however they are spelt."""
         return []
@@ -276,6 +280,12 @@ class ScaledTransmitter(Transmitter):
         if not self.step:
             raise ValueError("step cannot be 0")
         return self
+
+    def faults(self, driver: "Driver") -> list[str]:
+        reworded = (
+            "cannot take the value of every word. Correct `first` and `step` in [transmitter]."
+        )
+        return [re.sub("allows only .*", reworded, fault) for fault in driver.faults()]
 
     def scale(self, words: int) -> dict[str, Any]:
         """The arguments with which a driver of mirrors takes the number of a word."""

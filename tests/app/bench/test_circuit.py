@@ -102,6 +102,15 @@ def test_a_user_s_class_is_sent_the_value_of_each_word(write, keys, sent):
             assert bench.transmitter.get() == pytest.approx(word)
 
 
+def test_a_spreadsheet_s_negatives_and_errors_are_not_misread(write):
+    file = write(f'{TUNABLE}ports = 2\n[transmitter]\ncode = "code.csv"')
+    write("1,1\n1,(1)\n", "code.csv")
+    assert load_bench(file).code.tolist() == [[1, 1], [1, -1]]
+    write("1,1\n#REF!,-1\n", "code.csv")
+    with pytest.raises(InputError, match=r"Line 2 of code\.csv"):
+        load_bench(file)
+
+
 def test_the_transmitter_is_locked_with_the_bench(write):
     file = read_bench_file(write(REAL + LAYOUT + '[transmitter]\npv = "TX:Word.VAL"'))
     assert "TX:Word" in file.hardware_ids()
@@ -115,6 +124,7 @@ FAULTS = {
     r"has 4 phase shifters, and \[mirrors\] has 1": REAL + SIGNAL + LAYOUT.replace("2", "4"),
     r"has 2 outputs, and \[detectors\] has 3": REAL.replace("[{", "[{}, {") + SIGNAL + LAYOUT,
     "The transmitter has 2 channels": REAL + LAYOUT + SIGNAL + "arguments = [{}, {}]",
+    r"Rename \[shifters\]": TUNABLE + "[shifters]\nlimits = [0, 9]",
     "step cannot be 0": REAL + LAYOUT + SIGNAL + "step = 0",
     "readback goes only with pv": REAL + LAYOUT + SIGNAL + 'readback = "A"',
     "exactly one of layout, elements, netlist": TUNABLE + LAYOUT + 'netlist = "a.yml"',
