@@ -16,7 +16,10 @@ from gm_bluesky.app.session.metadata import check_metadata
 from gm_bluesky.errors import InputError
 
 # Left out of an item, these parameters get the bench's devices of the same name.
-_BANKS = ("detectors", "mirrors", "shutters")
+_BANKS: dict[str, Any] = {
+    "transmitter": "transmitter",
+    **{name: [name] for name in ("detectors", "mirrors", "shifters", "shutters")},
+}
 _AT_ONCE = 250  # items that the worker checks in one go, beside its plan
 
 
@@ -85,7 +88,11 @@ def _prepare(item: Item, plans: Mapping[str, Any], devices: set[str]) -> Item:
     kinds = {name: parameter["kind"]["name"] for name, parameter in parameters.items()}
     positional = [name for name, kind in kinds.items() if kind.startswith("POSITIONAL")]
     given = dict(zip(positional, item.args, strict=False)) | item.kwargs
-    banks = {name: [name] for name in _BANKS if name in parameters and name not in given}
+    banks = {name: _BANKS[name] for name in _BANKS if name in parameters and name not in given}
+    if "shifters" in banks and "shifters" not in devices:
+        raise InputError(
+            f"{item.plan} needs a bench whose file has [circuit] and [transmitter]. Add those."
+        )
     for name, value in (given | banks).items():
         if name not in parameters and "VAR_KEYWORD" not in kinds.values():
             raise InputError(f"{item.plan} has no parameter {name!r}. {_suggest(name, kinds)}")

@@ -12,9 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.session.start import Session
 from gm_bluesky.errors import GreenMachineError
+from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.model.drive import DriveScale
+from gm_bluesky.model.likelihood import Noise
+from gm_bluesky.model.networks.circuit import CircuitNetwork
+from gm_bluesky.model.response import MirrorResponse
+from gm_bluesky.optics.circuit_model import CircuitModel
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.tuning import Tuning
 
 
 def rehearse(session: Session, requests: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -29,14 +37,24 @@ def _objection(session: Session, name: str, args: list[Any], kwargs: dict[str, A
     given = inspect.signature(plan).bind(*args, **kwargs).arguments
     given.pop("constraints", None)  # names that only the worker can look up
     try:
-        for role in given.keys() & {"detectors", "mirrors", "shutters"}:
+        for role in given.keys() & {"detectors", "mirrors", "shifters", "shutters"}:
             names = given[role] if isinstance(given[role], list) else [given[role]]
             given[role] = [attrgetter(name)(session) for name in names]
+        if "transmitter" in given:
+            given["transmitter"] = attrgetter(given["transmitter"])(session)
     except AttributeError:  # a device that was added to the worker later
         return ""
-    for role in given.keys() & {"codebook", "previous"}:
-        if given[role] in ("latest", "last") or isinstance(given[role], int):
+    for role in given.keys() & {"codebook", "tuning", "previous"}:
+        if given[role] not in ("latest", "last") and not isinstance(given[role], int):
+            continue
+        if "mirrors" in given:
             given[role] = _stand_in(given.get("detectors", [session.detectors]), given["mirrors"])
+        elif role == "previous":
+            given[role] = None
+        elif session.bench.circuit:
+            given[role] = _ideal_tuning(session.bench)
+        else:  # of a circuit that only an earlier item describes
+            return ""
     try:
         with closing(plan(**given)) as messages:
             next(messages)
@@ -52,3 +70,24 @@ def _stand_in(detectors: list[Any], mirrors: list[Any]) -> Codebook | None:
     if not (ports and parked):
         return None
     return Codebook(np.tile(np.concatenate(parked), (ports, 1)), np.ones(ports))
+
+
+def _ideal_tuning(bench: Bench) -> Tuning:
+    """Likewise a tuning of the bench's circuit, with the model that a hold asks for."""
+    assert bench.circuit and bench.code is not None
+    mirrors, network, limits = bench.mirrors, CircuitNetwork(bench.circuit), bench.mirrors.limits
+    scale = DriveScale.over(np.array(limits), ACTUATORS[mirrors.actuator])
+    response = MirrorResponse(scale, {"swing": np.ones((1, mirrors.size))})
+    offset, level = np.zeros(mirrors.size), np.ones(bench.circuit.waveguides)
+    ports = np.arange(len(bench.code)) + 1
+    return Tuning(
+        np.clip(0.0, *limits),
+        ports,
+        np.ones(len(ports)),
+        circuit=bench.circuit,
+        code=bench.code,
+        limits=np.array(limits),
+        actuator=mirrors.actuator,
+        readout=bench.detectors.readout,
+        model=CircuitModel(network, response, network.ideal(), offset, level, Noise(0, 0), 0),
+    )

@@ -14,6 +14,7 @@ from gm_bluesky import plans
 from gm_bluesky._util.wording import suggest
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.catalog.codebooks import named_codebook
+from gm_bluesky.catalog.tunings import named_tuning
 from gm_bluesky.devices.bank import Bank, Member
 from gm_bluesky.errors import InputError
 from gm_bluesky.search.options import LearnOptions
@@ -23,6 +24,14 @@ Plan = Callable[..., MsgGenerator[Any]]
 #: The options that a plan takes from the bench file, unless it is given them. The actuator and the
 #: readout are not among them, as the bench's devices tell those to any plan.
 _FROM_BENCH = {field.name for field in fields(Bench)} & set(LearnOptions.names())
+#: These hold or learn a codebook, which a receiver with the phase shifters inside does not have.
+_CODEBOOK_PLANS = {
+    "apply_codeword": "apply_tuning",
+    **dict.fromkeys(("hold_codeword", "maintain_codebook"), "hold_tuning"),
+    **dict.fromkeys(
+        ("learn_codebook", "check_codebook", "gbnm_search", "optimize_port"), "tune_circuit"
+    ),
+}
 
 
 class _CallError(InputError, TypeError):
@@ -30,12 +39,18 @@ class _CallError(InputError, TypeError):
 
 
 def bind_plans(bench: Bench, catalog: Callable[[], Any]) -> dict[str, Plan]:
-    """Return every public plan by name. `catalog` is only called to look a codebook up."""
+    """Return every public plan by name. `catalog` is only called to look a result up."""
     return {name: _bind(getattr(plans, name), bench, catalog) for name in plans.__all__}
 
 
 def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
     signature = inspect.signature(plan)
+    signature = signature.replace(
+        parameters=[
+            each.replace(default=None) if name in ("circuit", "code") else each
+            for name, each in signature.parameters.items()
+        ]
+    )
 
     @functools.wraps(plan)
     def bound(*args: Any, **kwargs: Any) -> MsgGenerator[Any]:
@@ -45,27 +60,43 @@ def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
             unknown = next((name for name in kwargs if name not in signature.parameters), "")
             fix = suggest(unknown, signature.parameters) or f"See help({plan.__name__})."
             raise _CallError(f"{plan.__name__}: {error}. {fix}") from None
-        for name in ("codebook", "previous"):
-            if name in given:
-                given[name] = _codebook(given[name], bench, catalog)
+        _refuse_a_circuit(plan.__name__, bench, given)
+        for name in given.keys() & {"codebook", "tuning", "previous"}:
+            if _is_a_name(given[name]):
+                named = named_tuning if "shifters" in given else named_codebook
+                given[name] = named(given[name], catalog, bench.name)
         if isinstance(given.get("generator"), str):
             given["generator"] = _generator(given["generator"])
         defaults = _bench_defaults(bench, given)
-        for name in _FROM_BENCH.intersection(signature.parameters):
+        for name in signature.parameters.keys() & {*_FROM_BENCH, "circuit", "code"}:
             if given.get(name) is None:
                 given.pop(name, None)
                 if defaults.get(name) is not None:
                     given[name] = defaults[name]
+        if "circuit" in signature.parameters and "circuit" not in given:
+            raise _CallError(
+                f"{plan.__name__} needs a circuit. Give one, or describe it in the bench file's "
+                "[circuit] table and use all of the bench's shifters and detectors, in order."
+            )
         return (yield from plan(**given))
 
+    bound.__signature__ = signature  # type: ignore[attr-defined]
     return bound
 
 
-def _codebook(name: Any, bench: Bench, catalog: Callable[[], Any]) -> Any:
-    """Look up "latest", a file or a run's name. Anything else is for the plan to judge."""
-    if isinstance(name, bool) or not isinstance(name, str | int | os.PathLike):
-        return name
-    return named_codebook(name, catalog, bench.name)
+def _refuse_a_circuit(plan: str, bench: Bench, given: dict[str, Any]) -> None:
+    if bench.circuit and plan in _CODEBOOK_PLANS and _channels(given["mirrors"], bench.mirrors):
+        instead = _CODEBOOK_PLANS[plan]
+        then = "" if instead == "tune_circuit" else f", then {instead}"
+        raise InputError(
+            f"The bench {bench.name!r} has its phase shifters inside a circuit, so it has no "
+            f"codebook for {plan}. Use `gm-bluesky tune` or tune_circuit{then}."
+        )
+
+
+def _is_a_name(value: Any) -> bool:
+    """Whether it is "latest", a file or a run's name. Anything else is for the plan to judge."""
+    return isinstance(value, str | int | os.PathLike) and not isinstance(value, bool)
 
 
 def _generator(path: str) -> type:
@@ -81,11 +112,16 @@ def _generator(path: str) -> type:
 
 def _bench_defaults(bench: Bench, given: dict[str, Any]) -> dict[str, Any]:
     """What the bench knows of the devices given, which may be only some of its own, or none."""
-    mirrors = _channels(given.get("mirrors"), bench.mirrors)
+    mirrors = _channels(given.get("mirrors", given.get("shifters")), bench.mirrors)
     ports = _channels(given.get("detectors"), bench.detectors)
+    defaults: dict[str, Any] = {}
+    if given.get("transmitter") is bench.transmitter:
+        defaults["code"] = bench.code
     if mirrors is None:
-        return {}
-    defaults = {name: getattr(bench, name) for name in _FROM_BENCH - {"wiring"}}
+        return defaults
+    defaults |= {name: getattr(bench, name) for name in _FROM_BENCH - {"wiring"}}
+    if (mirrors, ports) == (bench.mirrors.channels, bench.detectors.channels):
+        defaults["circuit"] = bench.circuit
     if isinstance(turn := bench.volts_per_turn, list):
         defaults["volts_per_turn"] = [turn[i] for i in mirrors]
     if not bench.wiring or ports is None or not len(mirrors) == len(ports) == bench.mirrors.size:

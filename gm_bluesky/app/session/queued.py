@@ -33,7 +33,7 @@ def for_queue(plan: Plan, bench: Bench) -> Plan:
 
     @functools.wraps(plan)
     def judged(*args: Any, **kwargs: Any) -> MsgGenerator[Any]:
-        if plan.__name__ == "hold_codeword":
+        if plan.__name__ in _HOLDS:
             kwargs["period"] = hold_period(kwargs.get("period"), kwargs.get("num"))
         result = yield from plan(*args, **kwargs)
         if not getattr(result, "ok", True):
@@ -68,17 +68,24 @@ def name_device_faults(plan: MsgGenerator[Any]) -> MsgGenerator[Any]:
 def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
     low, high = bench.mirrors.limits
     volts = {"min": float(low.min()), "max": float(high.max())}
-    codebook = {
-        "annotation": "str | int | None",
-        "description": '"latest" for the newest good codebook of this bench, or a run\'s uid or '
-        "scan id, or a codebook file.",
-    }
     return {
         "detectors": {"annotation": "list[__READABLE__] | __READABLE__"},
         "mirrors": {"annotation": "list[__MOVABLE__] | __MOVABLE__"},
         "shutters": {"annotation": "list[__MOVABLE__] | __MOVABLE__"},
-        "codebook": codebook,
-        "previous": codebook,
+        "shifters": {"annotation": "list[__MOVABLE__] | __MOVABLE__"},
+        "transmitter": {"annotation": "__MOVABLE__"},
+        "circuit": {
+            "annotation": "dict | None",
+            "description": "By default the bench's. Its waveguides and its elements.",
+        },
+        "code": {
+            "annotation": "str | list | dict | None",
+            "description": 'By default the bench\'s. "hadamard", a row of numbers for each word, '
+            'or such rows under "real" and "imag".',
+        },
+        "tuning": _named("tuning"),
+        "codebook": _named("codebook"),
+        "previous": _named("codebook"),
         "generator": {
             "annotation": "str",
             "description": "The import path of a gest-api generator class, as package.module:Name.",
@@ -101,6 +108,14 @@ def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
     }
 
 
+def _named(result: str) -> dict[str, Any]:
+    return {
+        "annotation": "str | int | None",
+        "description": f'"latest" for the newest good {result} of this bench, or a run\'s uid or '
+        f"scan id, or a {result} file.",
+    }
+
+
 def _of_the_bench(name: str, table: Mapping[str, Choice]) -> dict[str, Any]:
     """A choice from a table, which the session fills in if it is left out."""
     return {
@@ -111,16 +126,17 @@ def _of_the_bench(name: str, table: Mapping[str, Choice]) -> dict[str, Any]:
     }
 
 
+_HOLDS = ("hold_codeword", "hold_tuning")
+_PERIOD = {
+    "annotation": "float | None",
+    "default": None,
+    "min": 0,
+    "description": "The least number of seconds from one reading to the next. "
+    f"By default {HOLD_PERIOD}, or none with num.",
+}
 _EXCEPTIONS: dict[str, dict[str, dict[str, Any]]] = {
-    "hold_codeword": {
-        "period": {
-            "annotation": "float | None",
-            "default": None,
-            "min": 0,
-            "description": "The least number of seconds from one reading to the next. "
-            f"By default {HOLD_PERIOD}, or none with num.",
-        }
-    },
+    **{hold: {"period": _PERIOD} for hold in _HOLDS},
+    "tune_circuit": {"previous": _named("tuning")},
     "phase_sweep": {"num": {"min": 2, "step": 1}},
     "error_space_map": {"num": {"min": 2, "step": 1}},
     "pair_visibility": {"num": {"min": 8, "step": 1}},

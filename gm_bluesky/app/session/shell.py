@@ -19,6 +19,17 @@ from gm_bluesky.devices.actuators import ActuatorBank
 from gm_bluesky.errors import GreenMachineError
 from gm_bluesky.views.screens import show_at_the_prompt
 
+_CIRCUIT_BANNER = """\
+Receiver on the bench {bench!r}: {ports} ports, {mirrors} phase shifters inside. Things to try:
+
+  RE(tune_circuit([detectors], [shifters], transmitter))
+  RE(apply_tuning([shifters], "latest"))
+  RE(hold_tuning([detectors], [shifters], transmitter, "latest", duration=10))
+  RE(list_scan([detectors], transmitter, [1, 2]))
+  circuit.elements
+  %wa    %mov shifters.m1 {middle:g}    %ct
+
+Ctrl-C pauses a plan; then RE.resume() or RE.abort(). For help: tune_circuit?"""
 _BANNER = """\
 Green Machine on the bench {bench!r}: {ports} ports, {mirrors} mirrors. Things to try:
 
@@ -46,7 +57,7 @@ def _add_magics(shell: Any) -> None:
                 stock.wa(label)
                 continue
             rows = [["  Positioner", "Value", "Low Limit", "High Limit"]]
-            for name, bank in devices:
+            for name, bank in {id(bank): (name, bank) for name, bank in devices}.values():
                 for member, position in zip(bank.members, bank.position, strict=True):
                     limits = [f"{limit:g}" for limit in getattr(member, "limits", ())] or ["", ""]
                     rows.append([f"  {name}.{member.attr_name}", f"{position:.6g}", *limits])
@@ -65,7 +76,7 @@ def equip_ipython(shell: Any, session: Session) -> None:
     formatter.for_type(GeneratorType, partial(_show_generator, set(vars(session.plans))))
     shell.set_custom_exc((GreenMachineError, RunEngineInterrupted, FailedStatus), _show_error)
     low, high = session.mirrors.m1.limits
-    banner = _BANNER.format(
+    banner = (_CIRCUIT_BANNER if session.bench.circuit else _BANNER).format(
         bench=session.bench.name,
         ports=session.detectors.size,
         mirrors=session.mirrors.size,

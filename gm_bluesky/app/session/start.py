@@ -45,9 +45,10 @@ class Session:
     RE : the RunEngine. Every run is recorded, and ``RE(plan).plan_result`` is the plan's value.
     cat : the databroker catalog, opened on first use.
     bench, mirrors, detectors, shutters : the bench and its devices. `shutters` may be None.
+    shifters, transmitter : `mirrors` by another name, and a circuit's transmitter or None.
     cleanup : an ExitStack of what `close` gives up.
     plans : the plans of `gm_bluesky.plans`, as attributes. These also take "latest", a run's name
-        or a file as a codebook, and default to the bench's volts per turn and wiring.
+        or a file as a codebook or a tuning, and default to what the bench file says.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Session:
         self._queued = queued
         self.bench = bench
         self.mirrors, self.detectors, self.shutters = bench.mirrors, bench.detectors, bench.shutters
+        self.shifters, self.transmitter = bench.mirrors, bench.transmitter
         self._recorder = recorder
         self.RE = RunEngine(
             {**md, "bench": bench.name, "bench_description": bench.description},
@@ -95,6 +97,8 @@ class Session:
             "bench": self.bench,
             "RE": self.RE,
         }
+        if self.bench.circuit:
+            names |= {"shifters": self.shifters, "circuit": self.bench.circuit}
         if not self._queued:
             try:
                 store = CatalogFolder.at(self._recorder.location)

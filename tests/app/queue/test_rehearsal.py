@@ -16,3 +16,21 @@ def test_the_shipped_files_pass_on_every_kind_of_bench(tmp_path, preset):
     with start_session(bench, tmp_path / "catalog", queued=True) as session:
         *shipped, faulty = rehearse(session, requests)
     assert shipped == [""] * 8 and "verify" in faulty
+
+
+@pytest.mark.parametrize(
+    "settings", ['preset = "mesh"', 'preset = "time_bins"\nreadout = "dB"', 'circuit = "butterfly"']
+)
+def test_a_tuning_that_is_yet_to_be_made_can_be_applied_and_held(tmp_path, settings):
+    shifters = {"shifters": ["shifters"]}
+    devices = shifters | {"detectors": ["detectors"], "transmitter": "transmitter"}
+    calls = [
+        ("tune_circuit", devices | {"previous": "latest"}),
+        ("apply_tuning", shifters | {"tuning": 3}),
+        ("hold_tuning", devices | {"tuning": "latest"}),
+        ("hold_tuning", devices | {"tuning": "latest", "period": -1}),
+    ]
+    requests = [{"name": name, "args": [], "kwargs": kwargs} for name, kwargs in calls]
+    with start_session(simulated_bench(tmp_path, settings), tmp_path / "c", queued=True) as session:
+        *good, faulty = rehearse(session, requests)
+    assert good == [""] * 3 and "period" in faulty

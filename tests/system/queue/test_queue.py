@@ -26,6 +26,7 @@ from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
 from tests.app.cli.command import REPO, record, simulated_bench, spawn, wait_for
 from tests.system.queue.harness import LONG_COUNT, Queue
+from tests.system.queue.test_tuning import EVERY_PLAN as FOR_A_CIRCUIT
 
 # The laser is off for the first readings, and again in the middle of the first calibration.
 DROPOUTS = "dropouts = [[1, 15], [28, 15]]"
@@ -67,7 +68,7 @@ def queue(server):
 
 
 def test_every_public_plan_runs_and_waits_through_the_dark(queue):
-    assert set(EVERY_PLAN) == set(plans.__all__)
+    assert {*EVERY_PLAN, *FOR_A_CIRCUIT} == set(plans.__all__)
     items = (f'[[item]]\nplan = "{name}"\nkwargs = {{ {a} }}\n' for name, a in EVERY_PLAN.items())
     result = queue.run("".join(items), "--json", "--md", "sample=chip7")
     *others, unlit = result.json
@@ -80,6 +81,11 @@ def test_every_public_plan_runs_and_waits_through_the_dark(queue):
     assert learned.codebook.ok and learned.start["sample"] == "chip7"
     assert (learned.streams["primary"]["gm_powers"].sum(axis=1) < 1).sum() == 30
     assert learned.readings["gm_powers"].sum(axis=1).min() > 3
+
+
+def test_a_plan_for_a_circuit_is_refused_on_another_bench(queue):
+    result = queue("add", "tune_circuit")
+    assert result.status == 1 and "needs a bench whose file has [circuit]" in result.err
 
 
 def test_the_note_of_a_good_result_is_shown(queue):

@@ -64,3 +64,14 @@ def test_the_command_serves_what_the_starter_file_names(tmp_path):
         assert server.wait(60) == 0
     assert result.json["ok"] and result.json["light"] == pytest.approx(4, rel=0.05)
     assert [row["source"][:9] for row in result.json["mirrors"]] == ["VISA:ASRL"] * 4
+
+
+def test_a_circuit_is_tuned_through_its_transmitter_s_command(RE, serve, tmp_path):
+    rack = Rack(sim := load_simulator(DEVICES / "tunable-chip.toml"))
+    resources = [serve(Source(rack)).resource] * 3
+    resources += [serve(Meter(rack, n)).resource for n in range(4)]
+    with load_bench(starter("scpi-tunable.toml", resources, tmp_path)) as bench:
+        devices = [bench.detectors], [bench.mirrors], bench.transmitter
+        tuning = RE(bind_plans(bench, None)["tune_circuit"](*devices, seed=0)).plan_result
+    assert tuning.ok and sim.truth.word_shares()[range(4), tuning.ports - 1].min() > 0.98
+    assert sim.peak_power <= 0.3
