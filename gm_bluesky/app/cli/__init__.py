@@ -16,8 +16,9 @@ INTERRUPTED = 130  # the shell's status for a program ended by Ctrl-C
 # name -> (module in gm_bluesky.app.cli.commands, one line of help)
 COMMANDS = {
     "calibrate": ("calibrate", "learn the codebook of a bench"),
+    "tune": ("tune", "tune the phase shifters inside a receiver to a transmitter's code"),
     "sweep": ("sweep", "sweep mirrors and fit the fringes"),
-    "hold": ("hold", "keep the light in one port against drift"),
+    "hold": ("hold", "keep a codeword or a tuning locked against drift"),
     "shell": ("shell", "open IPython with the bench, the plans and the catalog"),
     "queue": ("queue", "run plans unattended on bluesky-queueserver"),
     "runs": ("runs", "list and search the stored runs"),

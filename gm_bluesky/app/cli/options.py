@@ -16,13 +16,12 @@ from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS
 from gm_bluesky.search.options import RANGES
 
 _Number = TypeVar("_Number", int, float)
+_STANDARD = "the simulated standard bench"
 
 
-def add_bench(parser: argparse.ArgumentParser) -> None:
+def add_bench(parser: argparse.ArgumentParser, default: str = _STANDARD) -> None:
     """Add ``--bench FILE`` and ``--ports N``; both default to None."""
-    parser.add_argument(
-        "--bench", metavar="FILE", help="bench file (default: the simulated standard bench)"
-    )
+    parser.add_argument("--bench", metavar="FILE", help=f"bench file (default: {default})")
     parser.add_argument(
         "--ports", type=int, metavar="N", help="size of the simulated bench (default: 4)"
     )
@@ -93,7 +92,7 @@ def read_wiring(name: str | None) -> dict[str, Any] | None:
     return table
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> None:
+def add_run_options(parser: argparse.ArgumentParser, bench: str = _STANDARD) -> None:
     """Add the options of a command that runs a plan. Pass `args` to `running.open_session`."""
     parser.add_argument(
         "--wait-for-light",
@@ -103,7 +102,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         "(default: fail at once if it is dark at the start)",
     )
     add_md(parser)
-    add_bench(parser)
+    add_bench(parser, bench)
     add_catalog(parser)
     add_json(parser)
 

@@ -18,7 +18,7 @@ from gm_bluesky.app.cli.options import parse_md
 from gm_bluesky.app.session.start import Session, start_session
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.tiled.profiles import is_read_by_others
-from gm_bluesky.errors import GreenMachineError
+from gm_bluesky.errors import GreenMachineError, InputError
 
 _Value = TypeVar("_Value")
 
@@ -49,6 +49,16 @@ def command_session(
             _close(session, "Updating the catalog..." * watched)
         else:
             session.close(wait=False if watched else None)
+
+
+def tuning_devices(session: Session) -> tuple[list[Any], list[Any], Any]:
+    """The detectors, the shifters and the transmitter, of a bench that has a circuit."""
+    if session.transmitter is None:
+        raise InputError(
+            f"The bench {session.bench.name!r} has no circuit to tune. Add [circuit] and "
+            "[transmitter] to its file, or learn its codebook with: gm-bluesky calibrate"
+        )
+    return [session.detectors], [session.shifters], session.transmitter
 
 
 def _close(session: Session, text: str) -> None:

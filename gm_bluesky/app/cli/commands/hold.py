@@ -1,23 +1,31 @@
-"""``gm-bluesky hold``: keep the light in one port against drift."""
+"""``gm-bluesky hold``: keep a codeword or a tuning locked against drift."""
 
 import argparse
 import json
 import sys
+from functools import partial
 from typing import Any
 
 from gm_bluesky.app.cli import options
 from gm_bluesky.app.defaults import HOLD_PERIOD, hold_period
+from gm_bluesky.app.starter import simulated_chip
+from gm_bluesky.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--port", type=options.at_least(1), default=1, help="the port to keep lit (default: 1)"
+        "--port", type=options.at_least(1), help="the port to keep lit (default: 1)"
     )
     parser.add_argument(
         "--codebook",
-        default="latest",
         metavar="CODEBOOK",
         help="a run or a codebook file (default: `latest`, the bench's newest good codebook)",
+    )
+    parser.add_argument(
+        "--tuning",
+        metavar="TUNING",
+        help="for a bench with a circuit, a run or a tuning file (default: `latest`, the bench's "
+        "newest good tuning); without --bench, of the simulated tunable chip",
     )
     parser.add_argument(
         "--duration",
@@ -41,12 +49,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.app.cli.running import open_session
 
+    args.bench = args.bench or (args.tuning and simulated_chip())
     with open_session(args) as session:
-        plan = session.plans.hold_codeword(
-            [session.detectors],
-            [session.mirrors],
-            args.codebook,
-            args.port,
+        plan = _plan(session, args)(
             num=args.num,
             duration=args.duration,
             period=hold_period(args.period, args.num),
@@ -57,6 +62,23 @@ def run(args: argparse.Namespace) -> int:
     if not held.ok:
         print(f"gm-bluesky: the hold is not ok. {held.reason}", file=sys.stderr)
     return 0 if held.ok else 1
+
+
+def _plan(session: Any, args: argparse.Namespace) -> Any:
+    """The plan that holds this kind of bench, with what it is to hold."""
+    from gm_bluesky.app.cli.running import tuning_devices
+
+    if not (args.tuning or session.transmitter):
+        args.port = args.port or 1
+        devices = [session.detectors], [session.mirrors]
+        return partial(session.plans.hold_codeword, *devices, args.codebook or "latest", args.port)
+    plan = partial(session.plans.hold_tuning, *tuning_devices(session), args.tuning or "latest")
+    if args.port or args.codebook:
+        raise InputError(
+            f"The bench {session.bench.name!r} has a circuit, whose tuning holds every port at "
+            "once. Leave out --port and --codebook; --tuning chooses a tuning."
+        )
+    return plan
 
 
 def _run_and_tell(session: Any, plan: Any, args: argparse.Namespace) -> Any:
