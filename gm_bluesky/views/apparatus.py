@@ -10,6 +10,7 @@ from gm_bluesky._util.arrays import Floats
 from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR, Actuator
 from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS, Readout
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.records.run import RunRecord
 
 
@@ -19,9 +20,12 @@ class Apparatus:
     readout: Readout
     by_current: bool = False
     ohms: Any = None  # one or each, where the bench's description has them
+    inside: bool = False  # whether the phase shifters are inside a circuit
 
     @property
     def shifter(self) -> str:
+        if self.inside and not self.actuator.heats:
+            return "Phase shifter"
         return self.actuator.noun.capitalize()
 
     @property
@@ -43,9 +47,10 @@ class Apparatus:
 
 
 def apparatus_of(source: Any) -> Apparatus:
-    """Of a `RunRecord`, a codebook or a model."""
+    """Of a `RunRecord`, a codebook, a tuning or a model."""
     if not isinstance(source, RunRecord):
-        return Apparatus(ACTUATORS[source.actuator], READOUTS[source.readout])
+        kinds = ACTUATORS[source.actuator], READOUTS[source.readout]
+        return Apparatus(*kinds, inside=isinstance(source, Tuning))
     file = _table(source.start, "bench_description")
     told = {**_table(file, "simulator"), **_table(file, "detectors"), **_table(file, "mirrors")}
     if source.bench is not None:  # Of a stock plan's run, only the bench file tells.
@@ -55,6 +60,7 @@ def apparatus_of(source: Any) -> Apparatus:
         READOUTS.get(str(told.get("readout")), READOUTS[DEFAULT_READOUT]),
         told.get("drive") == "current",
         told.get("resistance"),
+        bool(source.bench and source.bench.transmitted),
     )
 
 

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patches import Circle
 
-from gm_bluesky._util.arrays import Floats, wrap
+from gm_bluesky._util.arrays import Bools, Floats, wrap
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook, share_text
 from gm_bluesky.optics.model import TransferModel
@@ -140,12 +140,18 @@ def plot_crosstalk(codebook: Codebook | RunLike, ax: Axes | None = None) -> Axes
     ax = frame(ax, "Crosstalk", "Detector", "Codeword")
     if note := prediction_note(book):
         ax.set_title(f"Crosstalk:\n{note.replace('measured', 'measured (▸)')}", fontsize="medium")
-        rows = np.flatnonzero(book.measured) + 1
+    return draw_crosstalk(ax, crosstalk, book.measured if note else None, "Share of the light (dB)")
+
+
+def draw_crosstalk(ax: Axes, crosstalk: Floats, measured: Bools | None, label: str) -> Axes:
+    """Power fractions in dB. Arrows mark the `measured` rows, if those are given."""
+    if measured is not None and measured.any():
+        rows = np.flatnonzero(measured) + 1
         edge: Style = {"transform": ax.get_yaxis_transform(), "clip_on": False, "zorder": 3}
         ax.plot(0 * rows, rows, ">", color=COLOURS[1], ms=5, **edge)
     decibels = 10 * np.log10(np.maximum(crosstalk, 10 ** (_FLOOR_DB / 10)))
     earlier = len(ax.texts)
-    grid(ax, decibels, "Share of the light (dB)", text="z.1f", vmin=_FLOOR_DB, vmax=0)
+    grid(ax, decibels, label, text="z.1f", vmin=_FLOOR_DB, vmax=0)
     for cell, value in zip(ax.texts[earlier:], decibels.flat, strict=False):
         if np.isclose(value, _FLOOR_DB):  # the scale ends there; the light may be less
             cell.set_text(f"≤−{-_FLOOR_DB:.0f}")

@@ -13,7 +13,8 @@ from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
-from gm_bluesky.records.run import Columns, RunRecord, codebook_of
+from gm_bluesky.optics.tuning import Tuning
+from gm_bluesky.records.run import Columns, RunRecord, codebook_of, tuning_of
 
 RunLike = Any  # a catalog's run, a RunRecord, or one run's (name, document) pairs
 Style = dict[str, Any]
@@ -24,6 +25,7 @@ GREY = "#8c8c8c"
 FAINT = "#d0d0d0"
 MOST_CELLS = 128  # along a side of a matrix; more would be under three pixels each
 SHARE = "Share of the light (%)"
+FRACTION = "Power fraction (%)"
 
 
 def colour(number: int) -> str:
@@ -44,10 +46,21 @@ def as_record(run: RunLike) -> RunRecord:
 def as_codebook(source: Codebook | RunLike) -> Codebook:
     if isinstance(source, Codebook):
         return source
+    if isinstance(source, Tuning):
+        raise InputError("A tuning has no codebook. Draw it with plot_circuit or plot_words.")
     codebook = codebook_of(source) if hasattr(source, "metadata") else as_record(source).codebook
     if codebook is None:
         raise InputError("This run has no codebook. Give a calibration or a check.")
     return codebook
+
+
+def as_tuning(source: Tuning | RunLike) -> Tuning:
+    if isinstance(source, Tuning):
+        return source
+    tuning = tuning_of(source) if hasattr(source, "metadata") else as_record(source).tuning
+    if tuning is None:
+        raise InputError("This run has no tuning. Give a run of tune_circuit that has finished.")
+    return tuning
 
 
 def as_model(source: TransferModel | Codebook | RunLike) -> TransferModel:
@@ -57,8 +70,8 @@ def as_model(source: TransferModel | Codebook | RunLike) -> TransferModel:
     return model
 
 
-def prediction_note(book: Codebook) -> str:
-    """How many of a codebook's ports are only predicted; empty if none is."""
+def prediction_note(book: Codebook | Tuning) -> str:
+    """How many of a codebook's ports or a tuning's words are only predicted; empty if none is."""
     measured, ports = int(book.measured.sum()), len(book.measured)
     return f"{measured:,} measured, {ports - measured:,} predicted" * (measured < ports)
 
@@ -82,6 +95,11 @@ def view_of(record: RunRecord) -> str:
     """The view that the run's plan chose; empty for other plans than this package's."""
     layout = record.start.get("gm")
     return str(layout.get("view", "")) if isinstance(layout, dict) else ""
+
+
+def sends_words(record: RunRecord) -> bool:
+    """Whether the run is of a circuit behind a transmitter."""
+    return bool(view_of(record) and record.start["gm"].get("bench", {}).get("transmitted"))
 
 
 def run_name(record: RunRecord) -> str:

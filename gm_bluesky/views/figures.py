@@ -1,8 +1,8 @@
 """Figures of stored runs.
 
-Each function takes a catalog's run (or its documents, or a `Codebook` where that is enough) and
-matplotlib axes, and returns the axes. Without axes it makes a new pyplot figure. `plot_run` puts
-all of a run's figures on one sheet.
+Each function takes a catalog's run (or its documents, or a `Codebook` or a `Tuning` where that is
+enough) and matplotlib axes, and returns the axes. Without axes it makes a new pyplot figure.
+`plot_run` puts all of a run's figures on one sheet.
 """
 
 from gm_bluesky.views.butterfly import plot_butterfly
@@ -32,11 +32,13 @@ from gm_bluesky.views.searches import (
 )
 from gm_bluesky.views.sheets import plot_run
 from gm_bluesky.views.systematic import plot_systematic
+from gm_bluesky.views.tunings import plot_circuit, plot_words
 
 __all__ = [
     "plot_all_starts",
     "plot_best_start",
     "plot_butterfly",
+    "plot_circuit",
     "plot_corrections",
     "plot_crosstalk",
     "plot_dark",
@@ -56,4 +58,5 @@ __all__ = [
     "plot_shares",
     "plot_systematic",
     "plot_visibility",
+    "plot_words",
 ]

@@ -21,7 +21,7 @@ __all__ = ["LiveViews"]
 
 logger = logging.getLogger(__name__)
 
-_VIEWS = ("sweep", "map", "search", "hold")
+_VIEWS = ("sweep", "map", "search", "tune", "hold")
 _KEPT = 20_000  # readings; a longer run scrolls
 _KEPT_VALUES = 2_000_000  # of one field, so that a wide bench scrolls sooner
 _FIRST_FRAME = 2.0  # seconds; a shorter run cannot afford a frame, and is drawn when it is over

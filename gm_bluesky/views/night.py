@@ -50,6 +50,8 @@ def night_report(
             sections.append(PagePart(title, panels=[drift_panel(books)]))
     header = ["Scan", "Run", "Started", "Took", "Plan", "Outcome", "Share", "Readings", "Remarks"]
     note = "Share is the worst port's for a codebook, and the mean for a hold."
+    if any(row["plan_name"] == "tune_circuit" for row in rows):
+        note += " For a tuning, it is the worst word's power fraction."
     if any(row.get("predicted") for row in rows):
         note += " With a star, it is the worst of shares that are partly predicted."
     sections.append(PagePart("Runs", [note], [Table(header, [*map(_night_row, rows)])]))

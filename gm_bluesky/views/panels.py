@@ -10,9 +10,17 @@ from matplotlib.figure import FigureBase
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.receiver import Receiver
 from gm_bluesky.records.run import RunRecord
-from gm_bluesky.views import butterfly, codebooks, heaters, scans, searches, systematic
+from gm_bluesky.views import butterfly, codebooks, heaters, scans, searches, systematic, tunings
 from gm_bluesky.views.apparatus import apparatus_of
-from gm_bluesky.views.drawing import MOST_CELLS, as_codebook, check_port, prediction_note, view_of
+from gm_bluesky.views.circuit_layout import layout_of
+from gm_bluesky.views.drawing import (
+    MOST_CELLS,
+    as_codebook,
+    check_port,
+    prediction_note,
+    sends_words,
+    view_of,
+)
 
 _PORTS_SHOWN = 4
 
@@ -54,7 +62,7 @@ class Panel:
 
 def panels(subject: Subject) -> dict[str, Panel]:
     """Every figure that the run has the data for, by name, results first."""
-    found = _codebook_panels(subject) | _reading_panels(subject)
+    found = _codebook_panels(subject) | _tuning_panels(subject.record) | _reading_panels(subject)
     if subject.history is not None and subject.history["uid"].nunique() > 1:
         found["drift"] = drift_panel(subject.history)
     return found
@@ -107,6 +115,39 @@ def _codebook_panels(subject: Subject) -> dict[str, Panel]:
             3.6,
             lambda figure: codebooks.draw_information(receiver, book, figure.subplots()),
         )
+    return found
+
+
+def _tuning_panels(record: RunRecord) -> dict[str, Panel]:
+    if (tuning := record.tuning) is None:
+        return {}
+
+    def matrices(figure: FigureBase) -> None:
+        left, right = figure.subplots(1, 2)
+        tunings.plot_words(tuning, left, before=True).child_axes[0].remove()  # one colour bar
+        tunings.plot_words(tuning, right)
+
+    apparatus, layout = apparatus_of(record), layout_of(tuning.circuit)
+    noun = apparatus.shifter.lower()
+    key = f"Light goes from left to right. Each box is a {noun}, and each link a coupler."
+    if layout.labelled:
+        key += f" A {noun} has its number, its {apparatus.drive} and the phase that it adds."
+    if any(len(part.rows) > 1 for part in layout.shifters):
+        key += f" Boxes on one shaded strip are one {noun}."
+    found = {
+        "circuit": Panel(
+            key,
+            tunings.circuit_height(tuning),
+            lambda figure: tunings.plot_circuit(record, figure.subplots()),
+        )
+    }
+    if tuning.before is not None and tuning.crosstalk is not None:
+        start = "at the earlier tuning" if "previous_tuning" in record.streams else "at rest"
+        caption = (
+            f"Where each word's light goes: as the model predicts it with the {noun}s {start}, "
+            "and with this tuning."
+        )
+        found["crosstalk"] = Panel(caption, 3.6, matrices)
     return found
 
 
@@ -193,8 +234,12 @@ def _reading_panels(subject: Subject) -> dict[str, Panel]:
         case "hold" | "search" if record.start["gm"].get("ports") == 1:
             return {"readings": single("The one detector's power.", scans.plot_readings, 3.6)}
         case "hold":
-            caption = f"The held port's share, and the {apparatus.drive}s that kept it there."
+            held = "Each word's power fraction" if sends_words(record) else "The held port's share"
+            caption = f"{held}, and the {apparatus.drive}s that kept it there."
             return {"hold": Panel(caption, 5.2, lambda figure: draw_hold(record, figure))}
+        case "tune":
+            caption = "The test patterns, and then the words that verify the tuning."
+            return {"search": single(caption, searches.plot_search, 3.6)}
         case "search":
             caption = "The search, reading by reading."
             found = {"search": single(caption, searches.plot_search, 3.6, port=port)}

@@ -66,7 +66,8 @@ class Progress:
 
     def _count(self, number: int, data: Mapping[str, Any]) -> None:
         stage, port = data.get("gm_stage", ""), data.get("gm_port", 0)
-        self._bar.set_postfix_str(f"{stage}, port {port}" if port else stage, refresh=False)
+        aim = f"word {data['gm_word']}" if "gm_word" in data else f"port {port}"
+        self._bar.set_postfix_str(f"{stage}, {aim}" if port else stage, refresh=False)
         if self._bar.total and number > self._bar.total:
             self._bar.total = None
         # A rewind after a pause repeats numbers, so follow them instead of counting events.

@@ -25,7 +25,7 @@ _PIEZO_ROWS = ("simulator.hysteresis", "simulator.creep")  # which other actuato
 
 
 def run_report(run: RunLike, *, loss_db: float = 0.0, dark_counts: float = 0.0) -> str:
-    """One run as a self-contained HTML page: verdict, codebook, model, figures and settings.
+    """One run as a self-contained HTML page: verdict, result, model, figures and settings.
 
     `loss_db` and `dark_counts` are for the receiver's figures; see `Receiver`.
     """
@@ -35,6 +35,9 @@ def run_report(run: RunLike, *, loss_db: float = 0.0, dark_counts: float = 0.0) 
     if record.codebook is not None:
         inside = figures.pop("butterfly", None)
         sections += findings_of(record.codebook, apparatus_of(record), inside)
+    elif record.tuning is not None:  # Its pictures say more than its tables.
+        drawn = [figures.pop(name) for name in ("circuit", "crosstalk") if name in figures]
+        sections.insert(0, PagePart("The circuit", panels=drawn))
     if figures:
         sections.append(PagePart("Figures", panels=[*figures.values()]))
     sections.append(_settings(record))

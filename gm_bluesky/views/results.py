@@ -14,6 +14,7 @@ from gm_bluesky.views.drawing import prediction_note, stream_of, view_of
 from gm_bluesky.views.page import PagePart, Table, fixed, numbered_table
 from gm_bluesky.views.panels import Subject
 from gm_bluesky.views.scans import sweep_fit
+from gm_bluesky.views.tuning_report import tuning_parts
 
 _MIRRORS_SHOWN = 8  # beside the shares; more go in a table of their own
 _MOST_VOLTS = 128 * 128  # in a page; more would make it slow to open
@@ -23,12 +24,14 @@ def results_of(subject: Subject) -> Iterator[PagePart]:
     record, apparatus = subject.record, apparatus_of(subject.record)
     if record.codebook is not None:
         yield _codebook(subject)
+    elif record.tuning is not None:
+        yield from tuning_parts(record.tuning, record.previous_tuning, apparatus)
     elif stream_of(record, "result"):
         volts = json.loads(record.streams["result"]["details"][-1])["volts"]
         column = {f"{apparatus.drive.capitalize()} ({apparatus.unit})": fixed(volts)}
         folded = f"All {len(volts):,} {apparatus.drive}s" * (len(volts) > 2 * _MIRRORS_SHOWN)
         table = replace(numbered_table(apparatus.shifter, column), folded=folded)
-        yield PagePart("Codeword", tables=[table])
+        yield PagePart("At the end" if apparatus.inside else "Codeword", tables=[table])
     if (receiver := subject.receiver) is not None:
         facts = {
             "Worst extinction": _decibels(receiver.extinction_db.min()),

@@ -12,6 +12,7 @@ from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import (
     COLOURS,
     FAINT,
+    FRACTION,
     GREY,
     SHARE,
     RunLike,
@@ -22,7 +23,9 @@ from gm_bluesky.views.drawing import (
     frame,
     readings_of,
     select,
+    sends_words,
     side_legend,
+    view_of,
     whole_ticks,
 )
 
@@ -42,9 +45,12 @@ def plot_search(run: RunLike, ax: Axes | None = None, *, port: int | None = None
     """A search or a calibration, reading by reading, with its restarts marked.
 
     With `port`, or where only one port was sought, it shows every port's share during that
-    search. Otherwise it shows the share of the port being sought.
+    search. Otherwise it shows the share of the port being sought, or for a tuning, the power
+    fraction of each word.
     """
-    readings = readings_of(record := as_record(run), "search")
+    if view_of(record := as_record(run)) == "tune":
+        return _plot_tuning(readings_of(record, "tune"), ax)
+    readings = readings_of(record, "search")
     sought = [int(number) for number in np.unique(readings["gm_port"]) if number]
     if port is None and sought and "port" in record.start.get("plan_args", ()):
         port = sought[0]
@@ -90,15 +96,27 @@ def plot_best_start(run: RunLike, ax: Axes | None = None, *, port: int | None = 
 
 
 def plot_hold(run: RunLike, ax: Axes | None = None) -> Axes:
-    """The share of the held port over time, with relocks, unwinds and losses of light marked."""
+    """The share of the held port over time, with relocks, unwinds and losses of light marked.
+
+    For a held tuning it is the power fraction of the word being sent, at that word's port.
+    """
     record = as_record(run)
     readings = readings_of(record, "hold")
-    port = record.start["plan_args"]["port"]
-    share = 100 * readings["gm_shares"][:, port - 1]
     times, label = _elapsed(record, readings)
-    ax = frame(ax, f"Holding port {port}: mean {share.mean():.1f} %", label, SHARE)
+    if sends_words(record):
+        share, held, name, ylabel = (
+            100 * _own_fractions(readings),
+            "the words",
+            "Word sent",
+            FRACTION,
+        )
+    else:
+        port = record.start["plan_args"]["port"]
+        share = 100 * readings["gm_shares"][:, port - 1]
+        held, name, ylabel = f"port {port}", f"Port {port}", SHARE
+    ax = frame(ax, f"Holding {held}: mean {share.mean():.1f} %", label, ylabel)
     counted = apparatus_of(record).readout.counted  # One reading's share is then mostly noise.
-    ax.plot(times, share, lw=0.7, color=COLOURS[5 if counted else 0], label=f"Port {port}")
+    ax.plot(times, share, lw=0.7, color=COLOURS[5 if counted else 0], label=name)
     if counted:
         smooth = uniform_filter1d(share, _SMOOTHED)
         ax.plot(times, smooth, lw=1.2, color="black", label=f"Mean of {_SMOOTHED}")
@@ -133,6 +151,30 @@ def plot_corrections(run: RunLike, ax: Axes | None = None) -> Axes:
         ax.plot(times, moves[:, mirror - 1], lw=0.7, color=ink, label=f"{noun} {mirror}")
     side_legend(ax)
     return ax
+
+
+def _plot_tuning(readings: Columns, ax: Axes | None) -> Axes:
+    ax = frame(ax, "The tuning, reading by reading", "Reading", FRACTION)
+    numbers, verified = readings["seq_num"], readings["gm_port"] > 0
+    for rows, ink, label in (
+        (~verified, GREY, "Test patterns: the\nbrightest port"),
+        (verified, COLOURS[0], "Words, each at\nits own port"),
+    ):
+        if rows.any():
+            dots: Style = {"color": ink, "mew": 0, "ms": 4.5 if len(numbers) < 300 else 2}
+            ax.plot(numbers[rows], 100 * readings["gm_share"][rows], "o", label=label, **dots)
+    return _finish_shares(ax)
+
+
+def _own_fractions(readings: Columns) -> Floats:
+    """Each word's at its own port, which the test patterns of a relock do not name."""
+    words, held = readings["gm_word"], readings["gm_stage"] == "hold"
+    ports = readings["gm_port"].copy()
+    known = np.zeros(words.max() + 1, int)
+    known[words[held]] = ports[held]
+    ports = np.where(known[words], known[words], ports)
+    own = readings["gm_shares"][np.arange(len(ports)), ports - 1]
+    return np.asarray(np.where(ports, own, readings["gm_share"]))
 
 
 def _gbnm(run: RunLike, port: int | None) -> tuple[int, Columns, Columns]:

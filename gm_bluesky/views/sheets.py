@@ -72,7 +72,9 @@ def plot_run(
                 f"Choose from: {', '.join(found)}."
             )
     chosen = [found[kind] for kind in dict.fromkeys(kinds or found)]
-    columns: list[list[Panel]] = [[], []] if len(chosen) > 2 else [[]]
+    # A small circuit would be stretched to the height of the figures beside it.
+    stacked = len(chosen) <= 2 or (record.tuning and _height(chosen) <= LARGEST[1])
+    columns: list[list[Panel]] = [[]] if stacked else [[], []]
     for panel in sorted(chosen, key=lambda panel: -panel.height):
         min(columns, key=_height).append(panel)
     columns.sort(key=lambda column: min(map(chosen.index, column)))

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 
 from gm_bluesky._util.wording import counted, percent
 from gm_bluesky.optics.codebook import ONE_DETECTOR, Codebook, share_text
+from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.records.outcomes import STOPPED, outcome
 from gm_bluesky.records.run import Columns, RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
-from gm_bluesky.views.drawing import count_of, stream_of, view_of
+from gm_bluesky.views.drawing import count_of, prediction_note, sends_words, stream_of, view_of
 from gm_bluesky.views.page import Headline, Level
 from gm_bluesky.views.scans import sweep_fit
+from gm_bluesky.views.tuning_report import fraction_text
 
 _LAG, _SIGMAS = 0.01, 4  # tuned: a loop that an actuator without memory should not show
 _ENDINGS: dict[str, tuple[Level, str]] = {
@@ -65,6 +67,8 @@ def _result(record: RunRecord, result: Columns) -> Iterator[str]:
     port = record.start.get("plan_args", {}).get("port")
     if record.codebook is not None:
         yield from _codebook(record.codebook, view_of(record) == "check")
+    elif record.tuning is not None:
+        yield from _tuning(record.tuning, record.previous_tuning)
     elif view_of(record) == "hold":
         held = json.loads(result["details"][-1])
         events = (counted(held[f"{noun}s"], noun) for noun in ("relock", "unwind"))
@@ -72,10 +76,26 @@ def _result(record: RunRecord, result: Columns) -> Iterator[str]:
         if (power := held.get("power")) is not None:
             yield from (f"the one detector ended at {power:.4g}, {after}.", ONE_DETECTOR)
             return
-        yield f"port {port} held {share} of the light on average."
+        if sends_words(record):
+            yield f"the words held {share} of their light in their ports on average."
+        else:
+            yield f"port {port} held {share} of the light on average."
         yield f"It ended at {percent(held['share'])}, {after}."
     else:
         yield f"port {port} gets {share} of the light."
+
+
+def _tuning(tuning: Tuning, earlier: Tuning | None) -> Iterator[str]:
+    worst = int(tuning.shares.argmin())
+    fraction, port = fraction_text(tuning, worst), tuning.ports[worst]
+    yield f"the worst word, {worst + 1}, has {fraction} of its light in port {port}."
+    words, note = counted(len(tuning.ports), "word"), prediction_note(tuning)
+    yield f"The mean power fraction of {words} is {percent(tuning.shares.mean())}" + (
+        f": {note}." if note else "."
+    )
+    if earlier is not None:
+        yield f"It started from {f'run {earlier.uid[:8]}' if earlier.uid else 'an earlier tuning'}."
+    yield tuning.note
 
 
 def _codebook(book: Codebook, checked: bool) -> Iterator[str]:
