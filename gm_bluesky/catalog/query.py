@@ -154,7 +154,7 @@ def run_row(metadata: Mapping[str, Any]) -> RunRow:
     ending = outcome(start, stop, summary.get("ok")) if stop else None
     if ending == "stopped" and not summary:  # its result is not known to be missing
         ending = "success"
-    ports = tuned_words(metadata) or None
+    ports: Any = tuned_words(metadata) or None
     if summary.get("has_codebook"):
         ports = summary.get("codewords") or summary["streams"]["codebook"]
     measured = ports and (ports if summary.get("measured") is None else summary["measured"])

@@ -13,7 +13,7 @@ from gm_bluesky.app.cli.catalog_options import printable
 from gm_bluesky.catalog.playback import Callback
 from gm_bluesky.errors import InputError
 
-_OWN_FIELDS = ("gm_stage", "gm_port", "gm_volts", "gm_shares")
+_OWN_FIELDS = ("gm_stage", "gm_word", "gm_port", "gm_volts", "gm_shares")
 _MOST_FIELDS = 8
 
 

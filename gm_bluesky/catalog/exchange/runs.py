@@ -117,6 +117,11 @@ def _sources(source: FilePath, runs: list[str | int]) -> Iterator[Documents]:
 def _read_file(path: Path) -> Documents:
     """Yield the documents of an exported run, and refuse a file that holds less or more."""
     with path.open("rb") as raw:
+        if path.suffix.lower() == ".json" and raw.peek(1).startswith(b"{\n"):
+            raise InputError(
+                f"{path} is not a run of 'gm-bluesky export'. A codebook or a tuning needs no "
+                "import: give its file's name wherever one is asked for."
+            )
         if raw.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             raise InputError(
                 f"{path} was saved again as UTF-16. Use the file that export wrote, or save it "

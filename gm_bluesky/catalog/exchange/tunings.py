@@ -7,6 +7,7 @@ from gm_bluesky.catalog.exchange.results import is_json, result_from, result_suf
 from gm_bluesky.errors import InputError
 from gm_bluesky.io.sheet import write_csv
 from gm_bluesky.optics.tuning import Tuning
+from gm_bluesky.optics.tuning_phases import shifter_phases
 
 _OF_SHIFTER = ("shifter", "volts", "phase", "volts_per_turn", "low", "high")
 _OF_WORD = ("word", "port", "share", "measured")
@@ -24,10 +25,10 @@ def save_tuning(tuning: Tuning, path: FilePath) -> None:
         write_json(path, data)
         return
     unknown = [None] * len(tuning.volts)
-    phases = tuning.model and tuning.model.response.own_phases(tuning.volts[None])[0].tolist()
+    phases = shifter_phases(tuning)
     shifters = zip(
         data["volts"],
-        phases or unknown,
+        unknown if phases is None else phases.tolist(),
         data["volts_per_turn"] or unknown,
         *(data["limits"] or (unknown, unknown)),
         strict=True,

@@ -1,6 +1,7 @@
-"""``gm-bluesky export``: write a run, its readings or its codebook to a file."""
+"""``gm-bluesky export``: write a run, its readings, its codebook or its tuning to a file."""
 
 import argparse
+from typing import Any
 
 from gm_bluesky._util.wording import counted
 from gm_bluesky.app.cli import catalog_options
@@ -8,8 +9,8 @@ from gm_bluesky.app.cli.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
 
 _KINDS = (
-    "the ending chooses the content: .json the codebook; .csv, .nc or .h5 the readings; "
-    ".jsonl or .jsonl.gz the whole run, for 'gm-bluesky import'"
+    "the ending chooses the content: .json the codebook or the tuning; .csv, .nc or .h5 the "
+    "readings; .jsonl or .jsonl.gz the whole run, for 'gm-bluesky import'"
 )
 
 
@@ -18,35 +19,40 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "run",
         nargs="?",
         metavar="RUN",
-        help=f"{catalog_options.RUN_HELP} (default: the last run, or the last that has a codebook)",
+        help=f"{catalog_options.RUN_HELP} (default: the last run, or the last with such a result)",
     )
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help=_KINDS)
     what = parser.add_mutually_exclusive_group()
     what.add_argument("--codebook", action="store_true", help="put the codebook in the .csv file")
+    what.add_argument("--tuning", action="store_true", help="put the tuning in the .csv file")
     what.add_argument("--stream", metavar="NAME", help="the readings' stream (default: primary)")
     add_catalog(parser)
     add_json(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from gm_bluesky.catalog import find_run, stored_codebook
-    from gm_bluesky.catalog.codebooks import named_codebook
-    from gm_bluesky.catalog.exchange import readings, results, runs
+    from gm_bluesky.catalog import find_run, save_codebook, save_tuning
+    from gm_bluesky.catalog.codebooks import CODEBOOKS
+    from gm_bluesky.catalog.exchange import readings, runs
+    from gm_bluesky.catalog.tunings import TUNINGS
 
     name = args.output.lower()
     if not name.endswith((".json", *readings.SUFFIXES, *runs.SUFFIXES)):
         raise InputError(f"Cannot tell what to put in {args.output}: {_KINDS}.")
     listing = catalog_options.open_existing(args.catalog)
-    codebook = None
-    wants_codebook = args.codebook or (name.endswith(".json") and not args.stream)
-    if wants_codebook and args.run in (None, "latest"):
-        codebook = named_codebook(args.run, lambda: listing)
-        args.run = codebook.uid
+    wants_result = args.codebook or args.tuning or (name.endswith(".json") and not args.stream)
+    tuned = wants_result and not args.codebook and (args.tuning or _is_tuned(listing, args.run))
+    kind: Any = TUNINGS if tuned else CODEBOOKS
+    save: Any = save_tuning if tuned else save_codebook
+    result = None
+    if wants_result and args.run in (None, "latest"):
+        result = kind.named(args.run, lambda: listing)
+        args.run = result.uid
     found = find_run(listing, "last" if args.run is None else args.run)
     uid = found.metadata["start"]["uid"]
-    if wants_codebook:
-        results.save_codebook(codebook or stored_codebook(found), args.output)
-        content = "the codebook"
+    if wants_result:
+        save(result or kind.stored(found), args.output)
+        content = f"the {kind.name}"
     elif name.endswith(runs.SUFFIXES) and not args.stream:
         runs.export_run(found, args.output)
         content = "all documents"
@@ -58,3 +64,16 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(f"Wrote {content} of run {uid[:8]} to {args.output}.")
     return 0
+
+
+def _is_tuned(listing: Any, run: str | None) -> bool:
+    """Whether the run is of a circuit. With none named, whether the newest result is a tuning."""
+    from gm_bluesky.catalog import find_run, search_runs
+
+    if run not in (None, "latest"):
+        layout = find_run(listing, run).metadata["start"].get("gm")
+        return isinstance(layout, dict) and "transmitted" in layout.get("bench", {})
+    outcome = "success" if run else None
+    tunings = search_runs(listing, has_tuning=True, outcome=outcome, limit=1)
+    books = search_runs(listing, has_codebook=True, outcome=outcome, limit=1)
+    return bool(tunings) and (not books or tunings[0]["time"] > books[0]["time"])

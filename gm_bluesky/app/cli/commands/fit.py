@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -81,6 +82,14 @@ def _note(lines: list[str]) -> None:
         catalog_options.note(catalog_options.printable(line))
 
 
+def _refuse_words(source: str, fields: Container[str]) -> None:
+    if "gm_word" in fields:
+        raise InputError(
+            f"{source} is of a circuit with its phase shifters inside, which no one transfer "
+            "matrix describes. For what its tuning has fitted, use: gm-bluesky report"
+        )
+
+
 def _fit_file(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "Measurements"]:
     from gm_bluesky.estimation.arrays import MAX_VALUES, fit_transfer_matrix
     from gm_bluesky.io.measurements import read_measurements
@@ -89,6 +98,7 @@ def _fit_file(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "
         key: getattr(args, key) for key in ("volts", "powers", "decimal", "sheet", "readout")
     }
     data = read_measurements(args.run, **options, max_values=MAX_VALUES)
+    _refuse_words(args.run, data.left_out)
     turn = _in_the_files_unit(args.volts_per_turn, data)
     if args.actuator is None and "heat" in data.volt_columns[0].casefold():
         data.warnings.append("If the phase follows the square of these, give --actuator heater.")
@@ -134,6 +144,7 @@ def _fit_run(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "M
             f"There is no file {args.run}, and a file's options do not apply to a run."
         )
     record = record_of(catalog_options.open_run(args))
+    _refuse_words(f"Run {record.start['uid'][:8]}", record.readings)
     model = fit_record(
         record, args.volts_per_turn, actuator=args.actuator, readout=args.readout, wiring=wiring
     )

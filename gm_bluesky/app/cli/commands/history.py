@@ -20,14 +20,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gm_bluesky.catalog import codebook_history
+    from gm_bluesky.catalog import codebook_history, search_runs
     from gm_bluesky.io.sheet import write_csv
 
     if args.output and not args.output.lower().endswith(".csv"):
         raise InputError(f"The history is saved as .csv, not as {args.output}.")
-    history = codebook_history(
-        catalog_options.open_existing(args.catalog), **catalog_options.filters(args)
-    )
+    catalog, filters = catalog_options.open_existing(args.catalog), catalog_options.filters(args)
+    history = codebook_history(catalog, **filters)
+    if history.empty and search_runs(catalog, **filters, has_tuning=True):
+        raise InputError(
+            "The history follows codebooks, and only tunings match. List those with: "
+            "gm-bluesky runs --plan tune_circuit"
+        )
     history["time"] = [moment.isoformat(timespec="seconds") for moment in history["time"]]
     if args.output:
         write_csv(args.output, list(history.columns), history.itertuples(index=False, name=None))

@@ -21,9 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--kind",
         action="append",
         default=[],
-        help="crosstalk, phasors, matrix, butterfly, heaters, information, drift, search, gbnm, "
-        "systematic, hold, fringes, error-space, visibility, dark or readings; may be repeated "
-        "(default: all that the run has, except drift)",
+        help="crosstalk, phasors, matrix, butterfly, circuit, heaters, information, drift, search, "
+        "gbnm, systematic, hold, fringes, error-space, visibility, dark or readings; may be "
+        "repeated (default: all that the run has, except drift)",
     )
     parser.add_argument("--port", type=options.at_least(1), metavar="N", help="the port to show")
     parser.add_argument(
@@ -47,6 +47,11 @@ def run(args: argparse.Namespace) -> int:
     record = record_of(find_run(catalog, args.run))
     start, history = record.start, None
     if args.since or "drift" in args.kind:
+        if record.bench and record.bench.transmitted:
+            raise InputError(
+                "Drift is drawn from codebooks, and a tuned circuit has none. To see how its "
+                "phases move, plot a run of hold_tuning, without --since or --kind drift."
+            )
         history = codebook_history(catalog, start.get("bench"), since=args.since)
         if history["uid"].nunique() < 2:
             raise InputError(

@@ -73,9 +73,12 @@ def _night(catalog: Any, filters: dict[str, Any], receiver: dict[str, float]) ->
         raise InputError("No run matches. List the catalog's runs with: gm-bluesky runs")
     history = codebook_history(catalog, **filters)
     history = history[history["uid"].isin([row["uid"] for row in rows])]
-    # Each bench's last codebook, and the longest hold.
+    # Each bench's last codebook and last tuning, and the longest hold.
     uids = list(history.drop_duplicates("bench", keep="last")["uid"])
-    if holds := [row for row in rows if row["plan_name"] == "hold_codeword"]:
+    matching = {row["uid"] for row in rows}
+    tunings = search_runs(catalog, **filters, has_tuning=True)[::-1]
+    uids += {row["bench"]: row["uid"] for row in tunings if row["uid"] in matching}.values()
+    if holds := [row for row in rows if row["plan_name"] in catalog_options.HOLDS]:
         uids.append(max(holds, key=lambda row: row["duration"] or 0)["uid"])
     page = night_report(rows, history, [record_of(catalog[uid]) for uid in uids], **receiver)
     name = f"summary-{local_time(rows[-1]['time']):%Y-%m-%d-%H%M}.html"

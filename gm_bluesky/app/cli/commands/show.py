@@ -14,8 +14,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gm_bluesky.catalog import stored_codebook
-    from gm_bluesky.catalog.query import run_row
+    from gm_bluesky.catalog import stored_codebook, stored_tuning
+    from gm_bluesky.catalog.query import run_row, tuned_words
 
     found = catalog_options.open_run(args)
     metadata = found.metadata
@@ -23,23 +23,26 @@ def run(args: argparse.Namespace) -> int:
     summary, stop = metadata.get("summary") or {}, metadata.get("stop") or {}
     streams = summary.get("streams", stop.get("num_events", {}))
     codebook = stored_codebook(found) if summary.get("has_codebook") else None
+    tuning = stored_tuning(found) if tuned_words(metadata) else None
+    result = codebook or tuning
     if args.json:
         print_json(
             row
             | {"streams": streams, "start": metadata["start"], "stop": stop or None}
-            | {"shares": codebook and codebook.shares, "codebook": codebook and codebook.to_dict()}
+            | {"shares": result and result.shares, "codebook": codebook and codebook.to_dict()}
+            | {"tuning": tuning and tuning.to_dict()}
         )
         return 0
     _print_summary(row, streams, metadata["start"].get("plan_args"))
-    if codebook:
-        print(f"\n{codebook}")
+    if result:
+        print(f"\n{result}")
     return 0
 
 
 def _print_summary(row: Any, streams: dict[str, int], settings: Any) -> None:
     from gm_bluesky.catalog.times import local_time
 
-    share = "mean share" if row["plan_name"] == "hold_codeword" else "worst share"
+    share = "mean share" if row["plan_name"] in catalog_options.HOLDS else "worst share"
     lines = {
         "run": row["uid"],
         "scan id": row["scan_id"],
