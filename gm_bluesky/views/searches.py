@@ -121,8 +121,11 @@ def plot_hold(run: RunLike, ax: Axes | None = None) -> Axes:
         smooth = uniform_filter1d(share, _SMOOTHED)
         ax.plot(times, smooth, lw=1.2, color="black", label=f"Mean of {_SMOOTHED}")
     ax.set_ylim(min(share.min() - 1, 90), max(share.max(), 100) + 0.5)
+    stages = readings["gm_stage"]
+    if sends_words(record):  # A relock is a tuning, and has the stages of one.
+        stages = np.where(np.isin(stages, ("hold", "unwind")), stages, "relock")
     for stage, ink in (("relock", COLOURS[1]), ("unwind", COLOURS[2])):
-        _mark(ax, times[_beginnings(readings["gm_stage"] == stage)], stage.capitalize(), ink)
+        _mark(ax, times[_beginnings(stages == stage)], stage.capitalize(), ink)
     primary = record.streams["primary"]
     if (dark := primary["gm_used"] == 0).any():
         every, ends = _elapsed(record, primary)[0], _beginnings(dark[::-1])[::-1]

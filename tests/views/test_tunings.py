@@ -101,7 +101,10 @@ def test_a_hold_shows_each_word_at_its_own_port_even_in_a_relock():
     readings, ports = run.readings, run.previous_tuning.ports
     assert (readings["gm_port"] == 0).any()
     own = readings["gm_shares"][np.arange(80), ports[readings["gm_word"] - 1] - 1]
-    assert figures.plot_hold(run, axes()).lines[0].get_ydata() == pytest.approx(100 * own)
+    ax = figures.plot_hold(run, axes())
+    assert ax.lines[0].get_ydata() == pytest.approx(100 * own)
+    [marks] = [each for each in ax.collections if each.get_label() == "Relock"]
+    assert len(marks.get_segments()) == run.details["relocks"] == 1
 
 
 @pytest.mark.parametrize(("kind", "title"), [("tune", "The tuning"), ("hold", "Holding the words")])
