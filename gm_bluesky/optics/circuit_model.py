@@ -35,7 +35,7 @@ class CircuitModel:
         values = {name: model.values[name] for name in network.ideal()}
         values |= model.stored(DETECTOR_TERMS)
         offset, noise = np.asarray(model.offset), Noise(noise.dark, noise.bright)
-        whole = CircuitNetwork(network.circuit)
+        whole = CircuitNetwork(network.circuit, network.code)
         return cls(whole, model.response, values, offset, level, noise, uncertainty)
 
     @property
@@ -62,7 +62,7 @@ class CircuitModel:
         return np.asarray(np.sin(self.values["angles"][column, line]) ** 2)
 
     def to_dict(self) -> dict[str, Any]:
-        """A JSON-safe copy, without the circuit."""
+        """A JSON-safe copy, without the circuit and the code."""
         return {
             "response": self.response.to_dict(),
             "values": {name: value.tolist() for name, value in self.values.items()},
@@ -73,9 +73,11 @@ class CircuitModel:
         }
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any], circuit: Circuit) -> "CircuitModel":
+    def from_dict(
+        cls, data: Mapping[str, Any], circuit: Circuit, code: Complexes
+    ) -> "CircuitModel":
         """Raises KeyError, TypeError or ValueError unless it is a model of this circuit."""
-        network = CircuitNetwork(circuit)
+        network = CircuitNetwork(circuit, code)
         values = {name: np.array(value, float) for name, value in data["values"].items()}
         values |= {name: values[name].reshape(each.shape) for name, each in network.ideal().items()}
         offset = np.array(data["offset"], float).reshape(circuit.shifters)

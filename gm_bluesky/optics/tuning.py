@@ -120,9 +120,10 @@ class Tuning:
             if data.get(name) is None:
                 raise InputError(f"The tuning has no {name!r}; export it again.")
         circuit = Circuit.from_dict(data["circuit"])
+        drawn = circuit, words_of(data["code"], circuit.waveguides)
         try:
             cap = PowerCap.from_dict(data["power_cap"]) if data.get("power_cap") else None
-            model = CircuitModel.from_dict(data["model"], circuit) if data.get("model") else None
+            model = CircuitModel.from_dict(data["model"], *drawn) if data.get("model") else None
         except (AttributeError, KeyError, IndexError, TypeError, ValueError) as error:
             raise InputError(
                 f"The tuning's model or power cap is damaged ({error!r:.80}); export it again."

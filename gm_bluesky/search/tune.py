@@ -7,6 +7,7 @@ import numpy as np
 from gm_bluesky._util.arrays import Bools, Floats, shares_of
 from gm_bluesky._util.wording import numbered, percent
 from gm_bluesky.estimation.criteria import CRITERIA
+from gm_bluesky.estimation.initialisers.circuit import OTHER_WORDS
 from gm_bluesky.estimation.posterior import Estimate
 from gm_bluesky.estimation.result import findings
 from gm_bluesky.model.circuit import Circuit, columns_in
@@ -192,7 +193,7 @@ def _not_as_drawn(strategy: CircuitStrategy, found: Estimate) -> str:
     """Why no fit holds, on a bench that is steady."""
     misfit = f"the best model misses them by {percent(found.noise.rms, 0)} of the mean power"
     shifter, column, _ = strategy.network.columns.sites
-    if strategy.unexplained is not None and strategy.unexplained < 0:
+    if strategy.unexplained == OTHER_WORDS:
         return (
             f"The readings of one word follow the circuit, but not those of the others: {misfit}. "
             "Check the code, the transmitter and the order of the inputs."

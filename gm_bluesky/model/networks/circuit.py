@@ -35,12 +35,15 @@ from gm_bluesky.model.stage import Array, Prior, Pullback, Values
 FieldPullback = Callable[[Array], tuple[Floats, dict[str, Array]]]
 Place = tuple[str, tuple[int, ...]]  #: of one parameter: the name of its array, and its index
 
+_STEP = 0.02  # rad, of a central difference in single precision
+_RIDGE = 0.02  # of the mean curvature
 _ALIKE = 0.02  # rad: how far the static phases in one delay line may differ all the same
 
 
 @dataclass(frozen=True, eq=False)
 class CircuitNetwork(Network):
     circuit: Circuit
+    code: Complexes | None = None  #: words x inputs: what it is to sort, for `slopes`
     first: int = 0  #: the first column that is known
     partial: bool = False  #: whether ``fields`` enter that column, and not the transmitter's words
     #: An earlier fit's values, if only the static phases are to be fitted again.
@@ -174,22 +177,43 @@ class CircuitNetwork(Network):
         angles = (angles + self._of_partners(angles)).astype(np.float32)[..., None]
         return arms, np.cos(angles), 1j * np.sin(angles)
 
-    def matrix_at(self, values: Values, phases: Floats) -> Complexes:
-        """Ports x inputs, with the shifters at one row of phases."""
-        entering = np.diag(np.exp(values["inputs"][0]) + 0j)
-        return self.propagate(values, phases[None], entering)[0].T.astype(complex)
+    def slopes(self, values: Values, phases: Floats, places: list[Place] | None = None) -> Fields:
+        """Words x ports x places: how the fields change with these static phases.
+
+        That is at one row of ``phases``, and by default with the phase of each shifter.
+        """
+        entering, slopes = self.entering(values, self.code), []
+        for name, place in places or [("delays", (0, k)) for k in range(self.circuit.shifters)]:
+            ends = []
+            for step in (_STEP, -_STEP):
+                moved = values[name].copy()
+                moved[place] += step
+                ends.append(self.propagate({**values, name: moved}, phases, entering)[0])
+            slopes.append((ends[0] - ends[1]) / (2 * _STEP))
+        return np.stack(slopes, axis=-1)
 
     def input_powers(self, values: Values) -> Floats:
         return np.ones(self.circuit.shifters)
 
     def agreement(self, values: Values, truth: Values, phases: Floats, errors: Floats) -> Floats:
-        """A word that is sorted into a port is that port's row of the matrix, conjugated."""
-        kept = []
-        for believed, error in zip(phases, errors, strict=True):
-            rows, true = self.matrix_at(values, believed), self.matrix_at(truth, believed + error)
-            norms = np.vecdot(rows, rows).real * np.vecdot(true, true).real
-            kept.append(np.abs(np.vecdot(rows, true)) ** 2 / norms)
-        return np.array(kept)
+        """At the first row of ``phases``, which sorts the code; and for what shifters can undo.
+
+        With the Jacobian J of the fields in the wrong ports, and the gradient g of their light, the
+        best phases lie e = Re(JᴴJ)⁻¹ g / 2 away, and a word loses its part of |J e|².
+        """
+        phases, errors = phases[:1], errors[:1]
+        fields, through = self.propagate(values, phases, self.entering(values, self.code))
+        true, through_truth = self.propagate(
+            truth, phases + errors, self.entering(truth, self.code)
+        )
+        ports = np.abs(fields).argmax(axis=1)
+        wrong = np.arange(fields.shape[1]) != ports[:, None]
+        change = (through_truth(wrong * true)[0] - through(wrong * fields)[0]).sum(axis=0)
+        jacobian = self.slopes(values, phases) * wrong[..., None]
+        away = np.linalg.solve(with_ridge(curvature_of(jacobian, jacobian)), change)
+        kept = np.ones((1, fields.shape[1]))
+        kept[0, ports] -= np.sum(np.abs(jacobian @ away) ** 2, 1) / np.vecdot(fields, fields).real
+        return kept
 
     @cached_property
     def ports(self) -> Numbers:
@@ -211,3 +235,13 @@ class CircuitNetwork(Network):
         places = column * self.circuit.waveguides + line, shifter
         shape = self._leading.size, self.circuit.shifters
         return csr_array((np.ones(len(shifter), np.float32), places), shape)
+
+
+def curvature_of(one: Fields, other: Fields) -> Floats:
+    """Re(AᴴB) of two Jacobians, over all their words and ports."""
+    return np.asarray(np.tensordot(one.conj(), other, ([0, 1], [0, 1])).real, float)
+
+
+def with_ridge(curvature: Floats) -> Floats:
+    """So that a shifter which hardly matters is not asked to go far."""
+    return curvature + (_RIDGE * np.mean(np.diag(curvature)) + 1e-9) * np.eye(len(curvature))

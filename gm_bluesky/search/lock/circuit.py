@@ -32,7 +32,7 @@ class TuningTracker(Tracker):
         tuning = self._tuning
         assert tuning.model is not None
         self._model, self._response, self.volts = tuning.model, tuning.model.response, tuning.volts
-        self._filter = InnerPhases(tuning.model, tuning.volts, tuning.code, tuning.ports - 1)
+        self._filter = InnerPhases(tuning.model, tuning.volts, tuning.ports - 1)
         #: The shifters' own phases that the lock wants. They may lie a little beyond their range.
         self._own = self._response.own_phases(tuning.volts[None])[0]
         self._range = reachable(self.rig, self._response)

@@ -18,32 +18,25 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Complexes, Floats
 from gm_bluesky.model.circuit import Numbers
-from gm_bluesky.model.networks.circuit import Place
+from gm_bluesky.model.networks.circuit import curvature_of, with_ridge
 from gm_bluesky.optics.circuit_model import CircuitModel
 from gm_bluesky.search.lock.parameters import TUNED
 
-_STEP = 0.02  # rad, of a central difference in single precision
-_RIDGE = 0.02  # of the usual shifter's effect: one with far less is not asked to undo drift
-
 
 class InnerPhases:
-    """``volts`` send each of the ``words`` to its one of ``ports``, from 0."""
+    """``volts`` send each word to its one of ``ports``, from 0."""
 
-    def __init__(
-        self, model: CircuitModel, volts: Floats, words: Complexes, ports: Numbers
-    ) -> None:
+    def __init__(self, model: CircuitModel, volts: Floats, ports: Numbers) -> None:
         network = model.network
         self._model, self._phases = model, model.phases(volts[None])
-        self._entering = network.entering(model.values, words)
+        self._entering = network.entering(model.values, network.code)
         self._dark = np.arange(network.circuit.waveguides) != ports[:, None]
-        places: list[Place] = [("delays", (0, shifter)) for shifter in range(len(volts))]
-        self._jacobian = self._slopes(places)  # words x ports x shifters
-        own, segments = self._jacobian[self._dark], self._slopes(network.free_phases)[self._dark]
+        self._jacobian = own = network.slopes(model.values, self._phases) * self._dark[..., None]
+        segments = network.slopes(model.values, self._phases, network.free_phases)
         light = np.sum(np.abs(self._fields(self._phases, self._entering)) ** 2)
         #: eᵀ `_loss` e is the power fraction that the mean word loses.
-        self._loss = (own.conj().T @ own).real / light
-        ridge = _RIDGE * np.mean(np.diag(self._loss)) * np.eye(len(volts))
-        undoing = np.linalg.solve(self._loss + ridge, (own.conj().T @ segments).real / light)
+        self._loss = curvature_of(own, own) / light
+        undoing = np.linalg.solve(with_ridge(self._loss), curvature_of(own, segments) / light)
         self._walk = undoing @ undoing.T
         self._covariance = TUNED.first_error**2 * self._walk
         self._drift, self._noise_factor = TUNED.first_drift, 1.0
@@ -102,16 +95,3 @@ class InnerPhases:
         return self._model.network.propagate(self._model.values, phases, entering)[0].astype(
             complex
         )
-
-    def _slopes(self, places: list[Place]) -> Complexes:
-        """Words x ports x places: how the fields change with these of the static phases."""
-        network, slopes = self._model.network, []
-        for name, place in places:
-            ends = []
-            for step in (_STEP, -_STEP):
-                moved = self._model.values[name].copy()
-                moved[place] += step
-                values = {**self._model.values, name: moved}
-                ends.append(network.propagate(values, self._phases, self._entering)[0])
-            slopes.append((ends[0] - ends[1]) / (2 * _STEP))
-        return np.stack(slopes, axis=-1)

@@ -1,6 +1,6 @@
 """A circuit behind a transmitter: a few patterns for each column, and then some near its tuning.
 
-`estimation.initialisers.circuit` says what the patterns of a column are, and how they are solved.
+`estimation.initialisers.circuit_column` says what a column's patterns are, and solves them.
 Once the tuning is roughly known, patterns lie around it. The shifters' response and their crosstalk
 are then measured where they matter.
 """
@@ -36,7 +36,7 @@ from gm_bluesky.search.strategies import Strategy
 
 _STAGED = 5  # patterns for each column
 _FEWEST_RANDOM, _VALUES_A_COUPLER = 6, 4  # random patterns; and the values that they give, at least
-_ROUNDS = 2  # of all those patterns, while no fit explains them
+_ROUNDS = 3  # of all those patterns, while no fit explains them
 # Of 2π: where the shifters rest. They differ, or a well-made chip might send all its light one way.
 _BASE, _BASE_OF_CAP = (0.25, 0.6), 0.5  # and the fraction of the power cap that they may take there
 _AROUND = 1.0  # rad from the tuning, at the most
@@ -72,28 +72,21 @@ class CircuitStrategy(Strategy):
     ) -> None:
         super().__init__(rig, rng, v2pi)
         assert rig.code is not None
-        self.network, self._code, self._ports = CircuitNetwork(circuit), rig.code, ports
+        self.network, self._code, self._ports = CircuitNetwork(circuit, rig.code), rig.code, ports
         self.setting: Setting | None = None  #: the tuning of the last fit that was believable
         #: Counting back from the outputs, the first column that no fit has explained, if any.
         self.unexplained: int | None = None
-        self._columns: dict[int, int] = {}  # by its index, each reading that is staged
         self._words: list[int] = []  # those that come next
         self._patterns = first_patterns(circuit)
 
     def begin(self) -> Routine[Estimate | None]:
-        rig, count = self.rig, len(self.network.columns.partners)
-        base = self._volts(self.rng.uniform(*_BASE, rig.shifters))
-        if rig.cap is not None:
-            base = replace(rig.cap, watts=_BASE_OF_CAP * rig.cap.watts).within(base, rig.low)
-        for round_ in range(1, _ROUNDS + 1):
-            if not self.network.shared.any():
-                yield from self._read_staged(base, count)
-            yield from self.take(round_ * self._patterns - len(rig.volts) + self.first)
+        for round_ in range(_ROUNDS):
+            staged = {} if self.network.shared.any() else (yield from self._read_staged(round_))
+            # A later round has another base, and earlier rounds serve as its random patterns.
+            yield from self.take(0 if round_ and staged else self._patterns - len(staged))
             yield None
             readings = self.readings()
-            columns = np.array(
-                [self._columns.get(self.first + k, -1) for k in range(len(readings))]
-            )
+            columns = np.array([staged.get(self.first + k, -1) for k in range(len(readings))])
             start = self._blank(readings)
             found, self.unexplained = fit_circuit(start, readings, columns, self.rng)
             if self.unexplained is None:
@@ -101,7 +94,8 @@ class CircuitStrategy(Strategy):
         return self._with_setting(found)
 
     def refit(self, earlier: Estimate) -> Estimate:
-        return self._with_setting(refit_circuit(earlier, self.readings(earlier), self.held))
+        found = refit_circuit(earlier.model, self.readings(earlier), earlier.noise, self.held)
+        return self._with_setting(found)
 
     def completed(self, found: Estimate, terms: Set[str]) -> Estimate:
         richer = super().completed(found, terms)
@@ -157,9 +151,15 @@ class CircuitStrategy(Strategy):
         self.setting = self.best_setting(found)
         return replace(found, model=replace(found.model, setting=self.setting.volts))
 
-    def _read_staged(self, base: Floats, count: int) -> Routine[None]:
-        """The base, and the patterns of all ``count`` columns, as one batch."""
+    def _read_staged(self, round_: int) -> Routine[dict[int, int]]:
+        """A base, and the patterns of all columns, as one batch. Returns each reading's column."""
         rig, (shifter, column, _) = self.rig, self.network.columns.sites
+        count, base = (
+            len(self.network.columns.partners),
+            self._volts(self.rng.uniform(*_BASE, rig.shifters)),
+        )
+        if rig.cap is not None:
+            base = replace(rig.cap, watts=_BASE_OF_CAP * rig.cap.watts).within(base, rig.low)
         low, high = rig.actuator.effort(self.span)
         resting = (rig.actuator.effort(base) - low) / (high - low)
         at = np.full(rig.shifters, -1)
@@ -171,12 +171,17 @@ class CircuitStrategy(Strategy):
             rows = np.where(at < each, base, self._volts(np.where(at == each, evenly, random)))
             patterns += [self._within_cap(row, at >= each) for row in rows]
         labels = [count, *np.repeat(np.arange(count)[::-1], _STAGED).tolist()]
-        self._columns |= dict(enumerate(labels, len(rig.volts)))
-        word = 1 + int(np.abs(self._code).min(axis=1).round(6).argmax())  # It lights every input.
+        staged = dict(enumerate(labels, len(rig.volts)))
+        # The best word lights all inputs evenly, and failing that, those in the middle.
+        powers = np.abs(self._code) ** 2
+        off_centre = powers @ np.linspace(-1, 1, rig.ports) ** 2
+        unevenness = np.round(powers.var(axis=1) + off_centre / rig.ports, 6)
+        word = 1 + np.argsort(unevenness, kind="stable")[round_ % len(powers)]
         steps = [rig.step(each, "probe", approach=self.approach, word=word) for each in patterns]
         powers = yield from rig.measure(steps, self.photons)
         if np.all(powers.std(axis=0) <= _FLAT * np.abs(powers.mean())):
             raise no_response(rig)
+        return staged
 
     def _within_cap(self, volts: Floats, moving: Bools) -> Floats:
         """As many of the ``moving`` heaters as need be are left cold. No others may change."""
@@ -220,8 +225,7 @@ class RetuneStrategy(CircuitStrategy):
         earlier = self._earlier
         model = replace(earlier.forward, network=replace(self.network, earlier=earlier.values))
         model = model.with_terms(model.terms | {"laser"})
-        start = Estimate(model, self.readings(), earlier.noise, np.nan, [], 1.0)
-        return self.refit(start)
+        return self._with_setting(refit_circuit(model, self.readings(), earlier.noise, self.held))
 
     def readings(self, earlier: Estimate | None = None) -> Readings:
         return self.rig.readings(self.first).over(self._earlier.level)
