@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = (
-    *("methods", "costs", "targets", "rough", "photons", "wired", "hold"),
+    *("methods", "costs", "targets", "rough", "photons", "wired", "hold", "tuning"),
     *("epics", "camera", "startup", "catalog", "files", "queue", "soak", "views"),
 )
 

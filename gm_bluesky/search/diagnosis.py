@@ -29,9 +29,10 @@ def heaters(rig: Rig) -> str:
 
 def no_response(rig: Rig) -> NoLightError:
     faint = rig.readout.counted and np.mean(rig.powers) < _FAINT
+    noun, gate = ("mirror", "shutters") if rig.code is None else ("phase shifter", "transmitter")
     return NoLightError(
-        "The detectors do not respond to any mirror: either no light reaches them, or no "
-        f"mirror moves. Check the laser, the shutters and the {rig.actuator.name} driver."
+        f"The detectors do not respond to any {noun}: either no light reaches them, or no "
+        f"{noun} moves. Check the laser, the {gate} and the {rig.actuator.name} driver."
         + (f" {too_few_photons(rig)}" if faint else "")
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from gm_bluesky._util.arrays import Bools, Floats, shares_of
 from gm_bluesky._util.wording import numbered, percent
 from gm_bluesky.estimation.criteria import CRITERIA
+from gm_bluesky.estimation.initialisers.butterfly import raw_misfit
 from gm_bluesky.estimation.initialisers.circuit import OTHER_WORDS
 from gm_bluesky.estimation.posterior import Estimate
 from gm_bluesky.estimation.result import findings
@@ -54,7 +55,7 @@ def tune(
         ports = previous.ports - 1
         if v2pi is None and previous.actuator == rig.actuator.name:
             v2pi = previous.volts_per_turn
-    scanned = v2pi is None
+    scanned, widened = v2pi is None, False
     if v2pi is None:
         v2pi = yield from _common_v2pi(rig, circuit)
     while True:
@@ -63,6 +64,10 @@ def tune(
         if tuning := (yield from calibration.run()):
             return tuning
         assert calibration.best is not None
+        if not widened and strategy.too_narrow(calibration.best):
+            widened, fitted = True, np.median(np.abs(calibration.best.model.response.v2pi))
+            v2pi = np.sign(v2pi) * fitted
+            continue
         reason = calibration.fault or (yield from unsteady(rig))
         reason = reason or diagnosis.dark_detectors(rig) or diagnosis.saturated_detectors(rig)
         if not (reason or scanned):
@@ -151,20 +156,30 @@ def _fault(
     rig: Rig, found: Estimate, model: CircuitModel, setting: Setting, promised: Floats
 ) -> str:
     """Why a model that explains its readings has no good tuning, or nothing."""
-    if reason := diagnosis.dead_shifters(found.idle):
-        return reason
+    if found.idle.any():
+        return (
+            f"Dead phase shifter: the light does not respond to {numbered('shifter', found.idle)}. "
+            "Check its driver, its cable and its bond."
+        )
     if not found.readings.seen.all():
         return diagnosis.dark_detectors(rig) or (
             f"There is no signal from {numbered('detector', ~found.readings.seen)}."
         )
     if setting.range_loss > CRITERIA.range_loss:
-        v2pi = model.response.v2pi
-        reason = diagnosis.capped(rig, setting.volts) or diagnosis.short_range(
-            rig, v2pi, setting.pinned
+        lost = f"a word loses {percent(setting.range_loss)} of its light"
+        if rig.cap is not None and setting.capped:
+            return (
+                f"Too little power: under the cap of {rig.cap.watts:.3g} W {lost}. Raise max_power "
+                "if the chip allows it."
+            )
+        periods = rig.periods_in(rig.limits, model.response.v2pi).min()
+        return (
+            f"Too little range: {lost}, as the limits stop {numbered('shifter', setting.pinned)}. "
+            f"They give {periods:.2f} times 2π at the least. Widen them."
         )
     fractions = promised[np.arange(len(promised)), setting.ports]
-    if reason or fractions.min() >= CRITERIA.sorted_fraction:
-        return reason
+    if fractions.min() >= CRITERIA.sorted_fraction:
+        return ""
     return (
         f"The circuit cannot sort this code: at best, word {fractions.argmin() + 1} has "
         f"{percent(fractions.min(), 0)} of its light in its port. {_hindrance(rig, model)}"
@@ -191,7 +206,8 @@ def _hindrance(rig: Rig, model: CircuitModel) -> str:
 
 def _not_as_drawn(strategy: CircuitStrategy, found: Estimate) -> str:
     """Why no fit holds, on a bench that is steady."""
-    misfit = f"the best model misses them by {percent(found.noise.rms, 0)} of the mean power"
+    misfit = f"the best model misses them by {percent(raw_misfit(found), 0)} of the mean power"
+    misfit += f", most at {numbered('detector', found.missed)}" if found.missed.any() else ""
     shifter, column, _ = strategy.network.columns.sites
     if strategy.unexplained == OTHER_WORDS:
         return (

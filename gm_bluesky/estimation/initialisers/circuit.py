@@ -52,7 +52,7 @@ def fit_circuit(
         attempts.append(_attempt(rough, readings, columns, rng))
     fit, place = min(attempts, key=lambda attempt: attempt[0].cost)
     found = estimate(fit.model.with_terms(blank.terms), readings, Noise.of_size(0.03, Noise.core))
-    return found, place if found.noise.rms > _DOUBTFUL else None
+    return found, place if found.noise.rms > _DOUBTFUL or found.missed.any() else None
 
 
 def refit_circuit(

@@ -40,6 +40,8 @@ _ROUNDS = 3  # of all those patterns, while no fit explains them
 # Of 2π: where the shifters rest. They differ, or a well-made chip might send all its light one way.
 _BASE, _BASE_OF_CAP = (0.25, 0.6), 0.5  # and the fraction of the power cap that they may take there
 _AROUND = 1.0  # rad from the tuning, at the most
+# Of 2π. A fit is trusted over half as much again as its patterns span, but only inside a window.
+_NARROW, _NARROW_WINDOW = 0.7, 1.08
 _FLAT = 0.1  # of its mean: a port that varies less does not respond
 _BUDGET = 3  # times the first patterns
 _EXCESS = 0.08  # misfit beyond an earlier model's own, over the mean power: it loses about 0.3 %
@@ -105,7 +107,15 @@ class CircuitStrategy(Strategy):
         return len(found.readings) / (_BUDGET * self._patterns + len(self._code) + 30)
 
     def holds(self, found: Estimate) -> bool:
-        return found.noise.rms < CRITERIA.lost_noise
+        return found.noise.rms < CRITERIA.lost_noise and not self.too_narrow(found)
+
+    def too_narrow(self, found: Estimate) -> bool:
+        """Whether V2π has proved so much larger than was said, that the fit must begin again."""
+        rig, v2pi = self.rig, found.model.response.v2pi
+        periods = np.median(rig.periods_in(self.span, v2pi))
+        narrow = periods < (_NARROW if rig.route.window is None else _NARROW_WINDOW)
+        room = np.median(rig.periods_in(rig.limits, v2pi)) > 1.1 * periods
+        return bool(narrow and room and self.explains(found))
 
     def widen(self, found: Estimate) -> bool:
         return False
