@@ -1,7 +1,7 @@
 """Tuning a circuit: against its targets, beside nulling and COBYQA, and its lock.
 
 A fraction is the worst word's, noise-free, with the tuning applied again to a cold chip. The peers
-verify nothing: they are stopped as soon as the simulator's truth says that they have met the target.
+verify nothing: they are stopped once the simulator's truth says that they have met the target.
 """
 
 import argparse
@@ -84,7 +84,7 @@ def nulling(judged: Judged) -> None:
 
 
 def cobyqa(judged: Judged) -> None:
-    """SciPy's COBYQA on the mean loss of all words, begun again from its result until it is done."""
+    """SciPy's COBYQA on the mean loss of all words, begun again until it is done."""
     bench = judged.bench
 
     def loss(phases: Floats) -> float:

@@ -154,7 +154,7 @@ def _drift(near: float, far: float, scale: float) -> str:
 def difference(rig: Rig, one: Floats, other: Floats) -> float:
     """Between two readings, without the laser's noise where that can be taken out."""
     one, other = rig.signal(one), rig.signal(other)
-    mean = 1 / rig.ports if rig.ports >= rig.shifters else _mean(rig)
+    mean = 1 / rig.ports if rig.ports >= rig.bench.inputs else _mean(rig)
     return float(np.sqrt(np.mean((one - other) ** 2)) / max(mean, 1e-300))
 
 

@@ -32,6 +32,7 @@ _SHORT = 0.04  # rad that a heater may stay short of its phase, to save 2π. It 
 _WARM, _SCATTER = np.pi / 2, 0.6  # rad from cold; and the rms by which starts differ
 _WORK, _STARTS = 2048, (1, 6)  # starts x words x shifters; and the fewest and the most starts
 _MORE_STARTS = 5  # times as many, while the code is not sorted within the limits and the cap
+_RESETS = 6  # rounds of taking phases that are out of range 2π further
 _STEPS_A_WORD, _STEPS = 25, 300  # of L-BFGS
 
 
@@ -43,6 +44,13 @@ class Setting(NamedTuple):
     range_loss: float
     pinned: Bools  #: the shifters that are at an end of their range
     capped: bool = False  #: whether the power cap binds
+
+
+def resets(own: Floats, least: Floats, most: Floats) -> Floats:
+    """1 or -1 for each phase that lies outside its bounds, and would not with 2π more or less."""
+    return np.asarray(
+        (own < least) * (own + TURN < most) * 1.0 - (own > most) * (own - TURN > least)
+    )
 
 
 class Sorter:
@@ -77,11 +85,15 @@ class Sorter:
         """The best setting for these ports that is reached from an earlier one."""
         return self._placed(self._response.own_phases(volts[None])[0], ports)
 
+    def polished(self, own: Floats, ports: Numbers) -> Floats:
+        """The nearest own phases that sort best, whatever the limits."""
+        return self._minimised(own, ports, _STEPS)
+
     def _word_by_word(self, own: Floats, given: Numbers | None) -> tuple[Floats, Numbers]:
         for count in range(1, len(self._entering) + 1):
             ports = self._brightest_ports(own, count) if given is None else given[:count]
             own = self._minimised(own, ports, _STEPS_A_WORD)
-        own = self._minimised(own, ports, _STEPS)
+        own = self.polished(own, ports)
         if given is not None or not self._rig.actuator.heats:
             return own, ports
         # A coupler before two detectors only exchanges their words, if it is given π less.
@@ -95,11 +107,16 @@ class Sorter:
     def _placed(self, own: Floats, ports: Numbers) -> Setting:
         """The setting within the limits and the cap that is nearest to these own phases."""
         rig, response, heats = self._rig, self._response, self._rig.actuator.heats
-        free, short = self._minimised(own, ports, _STEPS), _SHORT * heats
+        free, short = self.polished(own, ports), _SHORT * heats
         half = np.minimum(np.pi, (self._most - self._least) / 2)
         centre = np.clip(self._cold * heats, self._least + half, self._most - half)
         bounds = self._least - short, self._most + short
         own = wrapped_into(response.mixed(free), centre - short * self._sign, *bounds, response)
+        for _ in range(_RESETS):  # A heater's spill makes each 2π shift the others' best phases.
+            own = self.polished(own, ports)
+            if not (turns := resets(own, self._least - short, self._most + short)).any():
+                break
+            own = own + TURN * response.unmixed(turns)
         own = self._minimised(np.clip(own, self._least, self._most), ports, _STEPS, self._heat)
         capped = rig.cap is not None and not rig.cap.allows(self._volts(own))
         for _ in range(_CAP_ROUNDS * capped):

@@ -106,12 +106,17 @@ class SortedWords:
         words[setting.ports], ports[setting.ports] = np.arange(len(rig.code)), self.words
         mean = float(model.level.mean())
         photons = mean * rig.readout.counted
-        least = least_fractions(predicted[words] / mean, model.noise, model.uncertainty, photons)
+        light, count = predicted[words] / mean, ports.sum()
+        least = least_fractions(light, model.noise, model.uncertainty, photons)
         volts = np.tile(setting.volts, (rig.ports, 1))
         powers, fallen = yield from measure_against(
             rig, volts, ports, least - (np.inf if reason else 0), words + 1
         )
-        if fallen.any():
+        # Noise averages out over the words, and a loss that they all share does not.
+        averaged = replace(model.noise, dark=model.noise.dark / count)
+        least = least_fractions(light, averaged, model.uncertainty, count * photons)
+        short = np.mean(np.diag(shares_of(np.nan_to_num(powers))) - least, where=ports) < 0
+        if fallen.any() or (short and count > 1 and not reason):
             return None
         powers = np.where(self.words[:, None], powers[setting.ports], predicted)
         fractions = np.clip(shares_of(powers), 0, 1)
@@ -212,10 +217,10 @@ def _not_as_drawn(strategy: CircuitStrategy, found: Estimate) -> str:
     if strategy.unexplained == OTHER_WORDS:
         return (
             f"The readings of one word follow the circuit, but not those of the others: {misfit}. "
-            "Check the code, the transmitter and the order of the inputs."
+            "Check the code, the transmitter and the order of the inputs and the first shifters."
         )
     there = np.isin(np.arange(strategy.rig.shifters), shifter[column == strategy.unexplained])
-    where = f" That begins at {numbered('shifter', there)}." if there.any() else ""
+    where = f" A fault lies at {numbered('shifter', there)}, or after them." if there.any() else ""
     return (
         f"The readings do not follow the circuit as it is drawn: {misfit}.{where} Check the "
         "drawing, the actuator, and the order of the shifters' and the detectors' cables."

@@ -6,10 +6,14 @@ waveguide first takes the phase and the loss of its segment, and then meets its 
     f ← f · exp(loss + i (static phase + the phases of the shifters there))
     f ← f · cos(angle) + i g · sin(angle)
 
+A heater also warms the other arm of its coupler. Its phase is the difference between the arms, and
+both get a further fraction of that, the *spill*. Later couplers so feel a step of 2π.
+
 The parameters are in the order of the waveguides:
 
     phases    columns x N       the static phase of each segment
     delays    1 x shifters      that which the waveguides of one shifter share, if it has several
+    spill     1 x shifters      see above
     losses    columns x N       the logarithm of each segment's amplitude transmission
     angles    columns x N       at each coupler's first waveguide: it sends sin² of this across
     inputs    1 x N             a logarithm of amplitude again, before the first column
@@ -59,6 +63,7 @@ class CircuitNetwork(Network):
         return {
             "phases": 0.0 * leading,
             "delays": np.zeros((1, self.circuit.shifters)),
+            "spill": np.zeros((1, self.circuit.shifters)),
             "losses": 0.0 * leading,
             "angles": np.pi / 4 * leading,
             "inputs": line,
@@ -103,6 +108,7 @@ class CircuitNetwork(Network):
         return {
             **statics,
             **({"fields": Prior(0 * values["fields"], np.inf)} if self.partial else entering),
+            "spill": Prior(ideal["spill"], 0.004, 0.12, (0.25, 10), group="spill"),
             "angles": Prior(
                 ideal["angles"], np.where(leading, 0.03, 0), learned=(0.25, 5), heavy_tails=True
             ),
@@ -151,11 +157,14 @@ class CircuitNetwork(Network):
             by_arm[self.first :] = fields[known].conj() * slopes[known]
             crossed = fields[after][np.arange(len(fields[after]))[:, None], partners[self.first :]]
             by_angle[self.first :] = np.vecdot(crossed, slopes[after]).imag
-            by_phase = (self._incidence.T @ by_arm.imag.reshape(-1, rows)).T.astype(float)
+            by_site = (self._incidence.T @ by_arm.imag.reshape(-1, rows)).T.astype(float)
+            by_own, by_spilled = np.hsplit(by_site, 2)
+            by_phase = by_own + values["spill"] * by_spilled
             summed = by_arm.sum(axis=2, dtype=complex)
             return by_phase, {
                 "phases": summed.imag,
                 "delays": by_phase.sum(axis=0)[None],
+                "spill": np.sum(by_spilled * (phases + values["delays"]), axis=0)[None],
                 "losses": summed.real,
                 "angles": (by_angle + self._of_partners(by_angle)) * self._leading,
                 "fields": slopes[self.first].sum(axis=1, dtype=complex)[None],
@@ -168,7 +177,8 @@ class CircuitNetwork(Network):
     def optics(self, values: Values, phases: Floats) -> tuple[Fields, Fields, Fields]:
         """Columns x waveguides x rows: each segment's factor; each coupler's cos and i sin."""
         shape = (*self._leading.shape, -1)
-        turned = (self._incidence @ (phases + values["delays"]).T).reshape(shape)
+        own = phases + values["delays"]
+        turned = (self._incidence @ np.hstack([own, values["spill"] * own]).T).reshape(shape)
         turned = (turned + values["phases"][..., None]).astype(np.float32)
         arms = np.empty(turned.shape, np.complex64)
         arms.real, arms.imag = np.cos(turned), np.sin(turned)
@@ -230,11 +240,12 @@ class CircuitNetwork(Network):
 
     @cached_property
     def _incidence(self) -> csr_array:
-        """Segments x shifters: 1 where a shifter acts."""
-        shifter, column, line = self.columns.sites
-        places = column * self.circuit.waveguides + line, shifter
-        shape = self._leading.size, self.circuit.shifters
-        return csr_array((np.ones(len(shifter), np.float32), places), shape)
+        """Segments x twice the shifters: 1 where each acts, and then where it spills."""
+        (shifter, column, line), count = self.columns.sites, self.circuit.shifters
+        lines = np.concatenate([line, line, self.columns.partners[column, line]])
+        shifters = np.concatenate([shifter, count + shifter, count + shifter])
+        places = np.tile(column, 3) * self.circuit.waveguides + lines, shifters
+        return csr_array((np.ones(len(lines), np.float32), places), (self._leading.size, 2 * count))
 
 
 def curvature_of(one: Fields, other: Fields) -> Floats:

@@ -3,6 +3,7 @@
 `inner_phases` estimates the errors. After a bump the circuit is tuned again, from its model.
 """
 
+from collections import defaultdict, deque
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from gm_bluesky.search.options import TuneOptions
 from gm_bluesky.search.placing import reachable
 from gm_bluesky.search.protocol import Routine
 from gm_bluesky.search.rig import Rig
+from gm_bluesky.search.sorting import Sorter, resets
 from gm_bluesky.search.tune import tune
 
 
@@ -26,6 +28,7 @@ class TuningTracker(Tracker):
     def __init__(self, rig: Rig, rng: np.random.Generator, tuning: Tuning) -> None:
         super().__init__(rig, rng, tuning.volts, float(tuning.shares.mean()))
         self._tuning, self._word, self.port = tuning, 1, int(tuning.ports[0])
+        self._latest = defaultdict[int, deque[float]](lambda: deque(maxlen=3))  # pairs, by word
 
     def _start(self) -> Routine[None]:
         yield None
@@ -35,12 +38,14 @@ class TuningTracker(Tracker):
         self._filter = InnerPhases(tuning.model, tuning.volts, tuning.ports - 1)
         #: The shifters' own phases that the lock wants. They may lie a little beyond their range.
         self._own = self._response.own_phases(tuning.volts[None])[0]
+        self._sorting = self._own.copy()  # those that sort in the model, which knows of no drift
+        self._powers = tuning.model.predict(tuning.volts, tuning.code).max(axis=1)
         self._range = reachable(self.rig, self._response)
+        self._latest.clear()
         yield from self._measure([self.volts], approach=Approach.FROM_ANYWHERE)
         self._expect(float(tuning.shares.min()))
 
     def _dither(self) -> tuple[list[Floats], float]:
-        self._word = self._word % len(self._tuning.ports) + 1
         self.port, size = int(self._tuning.ports[self._word - 1]), self._filter.dither
         pattern = size * self.rng.choice([-1.0, 1.0], len(self._own))
         points = self._volts(self._own + np.array([pattern, -pattern]))
@@ -52,38 +57,44 @@ class TuningTracker(Tracker):
         # Counters repeat a reading until it has photons enough.
         shot = self.rig.readout.counted / (level * max(TUNED.photons / level.sum(), 1))
         self._own += response.unmixed(self._filter.correction(self._word - 1, offsets, pair, shot))
-        self._keep_in_range()
+        yield from self._keep_in_range()
         self.volts = self._volts(self._own)
-        yield from ()
+        self._latest[self._word].append(float(self._signal(pair).max()))
+        self._word = self._word % len(self._tuning.ports) + 1  # One that looks lost is read again.
 
-    def _keep_in_range(self) -> None:
+    def _keep_in_range(self) -> Routine[None]:
         """Reset a shifter by 2π at the end of its range, and a heater also to save heat."""
-        (least, most), own, slack = self._range, self._own, TUNED.reset_slack
-        top, bottom = most + slack, least - slack
+        (least, most), cap, response = self._range, self.rig.cap, self._response
+        bottom, top = least - TUNED.reset_slack, most + TUNED.reset_slack
         if self.rig.actuator.heats:
-            warm, rising = TURN * (1 + TUNED.reset_margin), self._response.swing > 0
+            warm, rising = TURN * (1 + TUNED.reset_margin), response.swing > 0
             top = np.where(rising, np.minimum(top, least + warm), top)
             bottom = np.where(rising, bottom, np.maximum(bottom, most - warm))
-        turns = (own < bottom) * (own + TURN < most) * 1.0 - (own > top) * (own - TURN > least)
-        if turns.any():
-            moved = own + TURN * self._response.unmixed(turns)
-            cap, wanted = self.rig.cap, self._response.own_volts(np.clip(moved, least, most))
-            if cap is None or cap.allows(wanted) or cap.power(wanted) < cap.power(self.volts):
-                self._own, self._resets = moved, self._resets + 1
-                self._filter.doubt(np.flatnonzero(turns).tolist(), TUNED.reset_error)
+        if not (turns := resets(self._own, bottom, top)).any():
+            return
+        step = TURN * response.unmixed(turns)
+        wanted = response.own_volts(np.clip(self._own + step, least, most))
+        if cap is None or cap.allows(wanted) or cap.power(wanted) < cap.power(self.volts):
+            yield None
+            # The model says how the other shifters must follow.
+            sorter = Sorter(self.rig, self._model, np.zeros(len(step), bool))
+            moved = sorter.polished(self._sorting + step, self._tuning.ports - 1)
+            self._own, self._sorting = self._own + moved - self._sorting, moved
+            self._filter.doubt(np.flatnonzero(turns).tolist(), TUNED.reset_error)
+            self._resets += 1
 
     def _relock(self) -> Routine[None]:
         earlier, rig = self._tuning, self.rig
         level = float(self._signal(self._last[1]))
         # The drift that has been followed so far is put into the model.
-        followed = self._model.phases(earlier.volts[None]) - self._model.phases(self.volts[None])
-        model = replace(self._model, offset=self._model.offset + followed[0])
+        followed = self._response.mixed((self._sorting - self._own)[None])[0]
+        model = replace(self._model, offset=self._model.offset + followed)
         told: dict[str, Any] = {
             "circuit": earlier.circuit.to_dict(),
             "code": stored_code(earlier.code),
         }
         now = replace(earlier, volts=self.volts, model=model, ok=True)
-        found = yield from tune(rig, self.rng, TuneOptions.from_dict(told | {"verify": 1}), now)
+        found = yield from tune(rig, self.rng, TuneOptions.from_dict(told), now)
         self._count_readings()
         if found.ok and np.array_equal(found.ports, earlier.ports):
             self._tuning = found
@@ -93,9 +104,15 @@ class TuningTracker(Tracker):
 
     def _fallen(self, share: str, due: str) -> str:
         return (
-            f"The words ended with {share} of their light in their ports, against {due} in the "
+            f"A word ended with {share} of its light in its port, against {due} in the "
             "tuning. Check for stray light, the phase shifters' range and the drift, and retune."
         )
+
+    def _brightness(self, pair: Floats) -> float:
+        return float(super()._brightness(pair) / self._powers[self._word - 1])
+
+    def _each_word(self) -> list[float]:
+        return [float(np.median(pairs)) for pairs in self._latest.values() if len(pairs) > 1]
 
     def _own_ports(self) -> list[int]:
         return [int(self._tuning.ports[word - 1]) for word in self.rig.words]

@@ -18,6 +18,7 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Complexes, Floats
 from gm_bluesky.model.circuit import Numbers
+from gm_bluesky.model.likelihood import Noise
 from gm_bluesky.model.networks.circuit import curvature_of, with_ridge
 from gm_bluesky.optics.circuit_model import CircuitModel
 from gm_bluesky.search.lock.parameters import TUNED
@@ -73,7 +74,10 @@ class InnerPhases:
 
         self._covariance += self._drift**2 * self._walk
         crossed = self._covariance @ slopes.T
-        inverse = np.linalg.inv(slopes @ crossed + np.diag(self._noise_factor * variances))
+        expected = slopes @ crossed + np.diag(self._noise_factor * variances)
+        # A value that lies far out counts for less, the further it lies.
+        far = np.maximum(innovation**2 / (Noise.core**2 * np.diag(expected)) - 1, 0)
+        inverse = np.linalg.inv(expected + np.diag(far**2 * np.diag(expected)))
         weighted, gain = inverse @ innovation, crossed @ inverse
         error = crossed @ weighted
         self._covariance -= gain @ crossed.T
@@ -83,12 +87,12 @@ class InnerPhases:
         surprise = float(innovation @ weighted) / len(innovation)
         self._noise_factor *= 1 + TUNED.rate * (min(surprise, TUNED.outlier_factor) - 1)
         self._noise_factor = max(self._noise_factor, 0.25)
-        expected = slopes @ self._recent
-        score = expected @ weighted / np.sqrt(surprise * (expected @ inverse @ expected) + 1e-300)
+        recent = slopes @ self._recent
+        score = recent @ weighted / np.sqrt(surprise * (recent @ inverse @ recent) + 1e-300)
         self._drift = float(
             np.clip(self._drift * np.exp(TUNED.drift_step * score), *TUNED.drift_range)
         )
-        self._recent += error - gain @ expected
+        self._recent += error - gain @ recent
         return np.asarray(-error)
 
     def _fields(self, phases: Floats, entering: Complexes) -> Complexes:

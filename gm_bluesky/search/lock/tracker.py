@@ -41,8 +41,8 @@ class Tracker:
             reason = "The hold ended with no light. Check the laser."
         elif not self._readings:
             reason = "The hold ended before it had counted enough photons. Hold for longer."
-        elif share < TUNED.ok_fraction * self._due:
-            reason = self._fallen(percent(share), percent(self._due))
+        elif (worst := min([share, *self._each_word()])) < TUNED.ok_fraction * self._due:
+            reason = self._fallen(percent(worst), percent(self._due))
         counts = readings, self._relocks, self._resets
         return HoldResult(mean, share, self.volts, *counts, not reason, reason)
 
@@ -53,7 +53,7 @@ class Tracker:
             points, cost = self._dither()
             pair = yield from self._measure_pair(points)
             signals = self._signal(pair) / (1 - cost)  # as if without the dither
-            power = pair[:, self.port - 1].mean()
+            power = self._brightness(pair)
             # Stray light lowers the port's fraction too, but not its power.
             dimmer = power < TUNED.intact * (self._power or np.inf)
             lost = TUNED.lost - TUNED.significance * np.median(self._differences, axis=0)[0]
@@ -88,6 +88,14 @@ class Tracker:
     def _fallen(self, share: str, due: str) -> str:
         """The reason of a hold that ends with too little light."""
         raise NotImplementedError
+
+    def _brightness(self, pair: Floats) -> float:
+        """The power at the lit port, in a unit that is the same for every word."""
+        return float(pair[:, self.port - 1].mean())
+
+    def _each_word(self) -> list[float]:
+        """The latest power fraction of each of a transmitter's words."""
+        return []
 
     def _own_ports(self) -> list[int]:
         """The port that should be lit in each of the rig's readings."""

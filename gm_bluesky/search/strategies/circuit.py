@@ -39,11 +39,11 @@ _FEWEST_RANDOM, _VALUES_A_COUPLER = 6, 4  # random patterns; and the values that
 _ROUNDS = 3  # of all those patterns, while no fit explains them
 # Of 2π: where the shifters rest. They differ, or a well-made chip might send all its light one way.
 _BASE, _BASE_OF_CAP = (0.25, 0.6), 0.5  # and the fraction of the power cap that they may take there
-_AROUND = 1.0  # rad from the tuning, at the most
 # Of 2π. A fit is trusted over half as much again as its patterns span, but only inside a window.
 _NARROW, _NARROW_WINDOW = 0.7, 1.08
 _FLAT = 0.1  # of its mean: a port that varies less does not respond
 _BUDGET = 3  # times the first patterns
+_SPIKES = 0.01  # the fraction of the values, beyond one, that may be outliers in that fit
 _EXCESS = 0.08  # misfit beyond an earlier model's own, over the mean power: it loses about 0.3 %
 
 
@@ -63,6 +63,7 @@ class CircuitStrategy(Strategy):
     """The words keep the ``ports`` (from 0) of an earlier tuning, if there are any."""
 
     method, photons, last_resort = "fit", 40, True
+    around = 1.0  #: rad from the tuning that later patterns go, at the most
 
     def __init__(
         self,
@@ -126,7 +127,7 @@ class CircuitStrategy(Strategy):
         if self.setting is None:
             return super().take(count, stage, approach)
         rig, offsets = self.rig, 2 * latin_hypercube(self.rng, count, self.rig.shifters) - 1
-        patterns = rig.actuator.shifted(self.setting.volts, _AROUND * offsets / TURN, self.v2pi)
+        patterns = rig.actuator.shifted(self.setting.volts, self.around * offsets / TURN, self.v2pi)
         return self.read(np.clip(patterns, *rig.room), stage, approach)
 
     def read(
@@ -218,6 +219,7 @@ class RetuneStrategy(CircuitStrategy):
     """An earlier model, of which only the static phases have moved."""
 
     method, photons, last_resort = "fit, from previous", 100, False
+    around = 1.8  # The response is known, and wider patterns light more of the couplers.
     held: ClassVar[Set[str]] = HELD
     validation_patterns = 0  # Most values read are spare, and so already test the model.
 
@@ -249,7 +251,9 @@ class RetuneStrategy(CircuitStrategy):
 
     def explains(self, found: Estimate) -> bool:
         allowed = _EXCESS**2 + 2 * self._earlier.noise.rms**2
-        return bool(found.scatter.rms**2 < allowed and super().explains(found))
+        # In so few readings, a coupler that is far off passes for a few outliers.
+        spikes = found.outliers.sum() <= 1 + _SPIKES * found.outliers.size
+        return bool(found.scatter.rms**2 < allowed and spikes and super().explains(found))
 
     def _open(self) -> Floats:
         return self.rig.room
