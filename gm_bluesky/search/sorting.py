@@ -144,7 +144,7 @@ class Sorter:
         slopes = np.where(self._idle, 0, cap.weights * period / TURN) / cap.watts
 
         def penalty(own: Floats) -> tuple[float, Floats]:
-            excess = max(float(cap.power(volts)) / cap.watts + slopes @ (own - near) - 1, 0)
+            excess = max(float(cap.power(volts) / cap.watts + slopes @ (own - near)) - 1, 0.0)
             return _CAP_STIFFNESS * excess**2, 2 * _CAP_STIFFNESS * excess * slopes
 
         return penalty

@@ -18,6 +18,7 @@ from gm_bluesky.catalog import (
     import_runs,
     latest_codebook,
     load_codebook,
+    load_tuning,
     record_of,
     search_runs,
 )
@@ -124,6 +125,18 @@ def test_models_of_format_3_make_twins(name):
     with load_bench(THIRD / name) as twin:
         twin.mirrors.put(load_codebook(THIRD / "codebook.json").volts[0])
         assert twin.sim.truth.shares()[0] > 0.93
+
+
+@pytest.mark.slow
+def test_a_tuning_of_format_1_and_its_run(tmp_path):
+    tuning = load_tuning(THIRD / "tuning.json")
+    assert tuning.ok and tuning.ports.tolist() == [3, 2, 1, 4] and tuning.readings == 27
+    light = tuning.model.predict(tuning.volts, tuning.code)
+    assert (light[np.arange(4), tuning.ports - 1] > 0.99 * light.sum(axis=1)).all()
+    with load_bench(THIRD / "chip.toml") as bench:
+        assert bench.circuit.to_dict() == tuning.circuit.to_dict()
+    (uid,) = import_runs(THIRD / "tuning-run.jsonl.gz", tmp_path).added
+    assert record_of(open_catalog(tmp_path)[uid]).tuning.to_dict() == tuning.to_dict()
 
 
 def test_a_bench_file_with_the_keys_of_release_0_3():

@@ -255,4 +255,5 @@ def curvature_of(one: Fields, other: Fields) -> Floats:
 
 def with_ridge(curvature: Floats) -> Floats:
     """So that a shifter which hardly matters is not asked to go far."""
-    return curvature + (_RIDGE * np.mean(np.diag(curvature)) + 1e-9) * np.eye(len(curvature))
+    ridge = _RIDGE * float(np.mean(np.diag(curvature))) + 1e-9
+    return np.asarray(curvature + ridge * np.eye(len(curvature)))
