@@ -22,7 +22,7 @@ _FIELDS = {
     "int64out": (*_OUTPUT, "DRVL", "DRVH"),
     "bo": _OUTPUT,
     "mbbo": _OUTPUT,
-    "motor": (*_COMMON, "LLM", "HLM", "SET", "SPMG", "BDST", "DMOV"),
+    "motor": (*_COMMON, "LLM", "HLM", "SET", "SPMG", "BDST", "DMOV", "OMSL", "DOL"),
 }
 _FIRST_PERIOD = 3  # of the choices of SCAN, after Passive, Event and I/O Intr
 _SPMG = ("Stop", "Pause", "Move", "Go")
@@ -105,6 +105,38 @@ class OutputRecord:
             if self.backlash
             else ""
         )
+
+
+@dataclass(frozen=True)
+class MotorEnd:
+    """What a motor record says of a move that has not reached its target."""
+
+    name: str
+    done: bool
+    switch: str  #: the limit switch that it is on: "low", "high" or none
+    deadband: float  #: how far from its target it may rest
+    deadband_field: str
+
+    @classmethod
+    def of(cls, name: str, fetch: Fetch) -> "MotorEnd":
+        fields = ("DMOV", "LLS", "HLS", "RDBD", "SPDB")
+        done, low, high, *bands = fetch([f"{name}.{field}" for field in fields])
+        band, field = max(zip((abs(float(b or 0)) for b in bands), fields[3:], strict=True))
+        return cls(name, bool(done), "high" if high else "low" if low else "", band, field)
+
+    def advice(self, miss: float) -> str:
+        """Why it rests this far from its target, if the record tells."""
+        if self.switch:
+            return (
+                f"{self.name} is on its {self.switch} limit switch. Narrow `limits` to keep clear "
+                "of where it stopped."
+            )
+        if self.done and abs(miss) <= self.deadband:
+            return (
+                f"{self.name} stops anywhere within its deadband of {self.deadband:g}. Lower "
+                f"{self.name}.{self.deadband_field}, or raise `tolerance`."
+            )
+        return ""
 
 
 def record_of(pv: str) -> str:

@@ -1,26 +1,26 @@
 """Drivers for Ophyd and ophyd-async devices, which gives them a bank's checks and settings."""
 
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from threading import Event
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from ophyd import EpicsSignal, EpicsSignalRO, Signal
+from ophyd import EpicsSignal, EpicsSignalRO
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.channels.epics_records import are_scanned
 from gm_bluesky.channels.joined import DeviceColumns, Joined, columns_of, described, obstacles_of
-from gm_bluesky.devices.calls import Calls, Pending, is_async
+from gm_bluesky.devices.calls import Calls
 from gm_bluesky.devices.deadline import Deadline
 from gm_bluesky.devices.drivers import Channels, Driver, HardwareError, Inputs, Outputs
+from gm_bluesky.devices.mover import POLL, Mover, is_motor
 from gm_bluesky.devices.scale import Scale
 from gm_bluesky.errors import InputError
 
-_POLL = 0.01
-_STEADY = 0.5  # seconds for which a rounded readback must stand, the first time that it does
 _RECHECK = 1.0  # seconds for which a look at a record holds; a motor's is made before each move
 
 
@@ -65,8 +65,8 @@ class DeviceOutputs(_Row, Outputs):
     ----------
     limits : (low, high) in volts, which the devices' own must cover.
     gain, offset : `volts = gain * device's value + offset`.
-    tolerance : how near a readback must come. Without it, a device that says it has arrived is
-        believed, and one that waits for an exact readback gets 0.2 % of the range.
+    tolerance : how near a readback must come. Without it that is 0.2 % of the range, and a device
+        that says it has arrived may also come to rest further off.
     timeout : seconds for a move.
     """
 
@@ -82,10 +82,13 @@ class DeviceOutputs(_Row, Outputs):
     ) -> None:
         super().__init__(devices, "mirrors", timeout)
         self._scale = Scale(self._row.size, gain, offset, limits, tolerance)
-        self._strict = tolerance is not None
         self._drive = np.array(self._row.own_limits())
         self._sent = np.full(self._row.size, np.nan)  # raw, as are the targets below
-        self._steady = [_STEADY] * len(self._row.devices)
+        every, strict = list(range(self._row.size)), tolerance is not None
+        self._movers = [
+            Mover(d, partial(self._read_device, n), self._calls, self._scale, every[part], strict)
+            for n, (d, part) in enumerate(zip(self._row.devices, self._row.slices, strict=True))
+        ]
         self._checked = [-np.inf] * len(self._row.devices)
 
     def faults(self) -> list[str]:
@@ -98,18 +101,34 @@ class DeviceOutputs(_Row, Outputs):
 
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
         raw = np.clip(self._scale.raw(channels, values), *self._drive[:, channels])
-        targets = self._targets(channels, raw)
+        failures: dict[int, str] = {}
+        targets = self._targets(channels, raw, failures)
         self._sent[channels] = np.nan  # unknown, unless they arrive
-        moves: dict[int, Pending] = {}
+        unfinished: dict[int, Mover] = {}
         try:
             for number, target in targets.items():
-                device = self._row.devices[number]
-                moves[number] = self._calls.start(device, "put" if _bare(device) else "set", target)
-            self._arrive(moves, targets, stopped)
+                with _noting(failures, number):
+                    self._movers[number].start(target)
+                    unfinished[number] = self._movers[number]
+            while not stopped.is_set() and (moving := unfinished.keys() - failures.keys()):
+                first = unfinished[min(moving)]
+                reported = first.move.done.is_set()
+                first.move.done.wait(POLL)
+                for number in moving:
+                    with _noting(failures, number):
+                        if unfinished[number].arrived():
+                            del unfinished[number]
+                if reported and min(moving) in unfinished:  # Its readback has yet to follow.
+                    stopped.wait(POLL)
         finally:
-            self._halt([move.device for move in moves.values() if not move.done.is_set()])
-        if not stopped.is_set():
-            self._sent[channels] = raw
+            for mover in unfinished.values():
+                mover.halt()
+            for mover in unfinished.values():
+                mover.come_to_rest()
+        astray = np.isin(self._owners, [*unfinished, *failures])[channels]
+        self._sent[channels] = np.where(astray, np.nan, raw)
+        if failures:
+            raise HardwareError("\n".join(failures[number] for number in sorted(failures)))
 
     def read(self, channels: Channels) -> Floats:
         return self._scale.volts(channels, self._read(channels))
@@ -123,108 +142,51 @@ class DeviceOutputs(_Row, Outputs):
             np.where(np.isnan(sent), self._read(channels), sent) if np.isnan(sent).any() else sent
         )
 
-    def _targets(self, channels: Channels, raw: Floats) -> dict[int, Any]:
-        """What to send each device, once all of them have agreed to it."""
-        # A device that is an array moves as a whole, so its other channels are sent again.
-        moving, now = self._concerned(channels), time.monotonic()
-        others = np.setdiff1d(np.flatnonzero(np.isin(self._owners, moving)), channels).tolist()
-        wanted = self._sent.copy()
-        wanted[channels], wanted[others] = raw, self._raw_setpoints(others)
-        every, devices = self._row.split(wanted), self._row.devices
-        due = [n for n in moving if now > self._checked[n] + _RECHECK or _motor(devices[n])]
+    def _targets(self, channels: Channels, raw: Floats, failures: dict[int, str]) -> dict[int, Any]:
+        """What to send each device that answers, unless any refuses. The rest go to `failures`."""
+        moving, devices, now = self._concerned(channels), self._row.devices, time.monotonic()
+        due = [n for n in moving if now > self._checked[n] + _RECHECK or is_motor(devices[n])]
         if found := obstacles_of([devices[number] for number in due]):
             raise HardwareError("\n".join(found))
         for number in due:
             self._checked[number] = now
-        for number in moving:
-            if not np.isfinite(every[number]).all():
-                raise HardwareError(f"{self._row.names[number]} reads NaN. Move all of it.")
-            self._calls.call(devices[number], "check_value", every[number])
-        return {number: every[number] for number in moving}
-
-    def _arrive(self, moves: dict[int, Pending], targets: dict[int, Any], stopped: Event) -> None:
-        numbers = {move: number for number, move in moves.items()}
-        standing: dict[int, tuple[Floats, float]] = {}
-
-        def near(number: int, found: Floats) -> bool:
-            part, device = self._row.slices[number], self._row.devices[number]
-            allowed = self._scale.tolerance[part] / np.abs(self._scale.gain[part])
-            if _bare(device) and not self._strict:
-                allowed = np.maximum(allowed, device.tolerance or 0)
-            return bool(np.allclose(found, targets[number], rtol=1e-7, atol=allowed))
-
-        def rounded(move: Pending) -> bool:
-            """Whether the device waits for a readback that will come no nearer."""
-            number, now = numbers[move], time.monotonic()
-            found = self._read_device(number)
-            if number not in standing or not np.array_equal(standing[number][0], found):
-                standing[number] = found, now
-            own = getattr(move.device, "settle_time", 0)
-            patience = self._steady[number] + (own if isinstance(own, float | int) else 0)
-            exact = np.allclose(found, targets[number], rtol=1e-12, atol=0)
-            if exact or not near(number, found) or now < standing[number][1] + patience:
-                return False
-            self._steady[number] = _POLL
-            return True
-
-        try:
-            self._calls.finish(moves.values(), stopped, rounded)
-        except HardwareError as error:
-            for move, number in numbers.items():
-                if not move.done.is_set() and number in standing:
-                    where = self._astray(number, standing[number][0], targets[number])
-                    raise HardwareError(f"{error} {where}") from None
-            raise
-        deadline = Deadline(self._calls.timeout)
-        for number, move in moves.items():
-            while (self._strict or _bare(move.device)) and not stopped.is_set():
-                if near(number, found := self._read_device(number)):
-                    break
-                if deadline.passed:
-                    raise HardwareError(
-                        f"A readback did not arrive within {self._calls.timeout:g} s: "
-                        + self._astray(number, found, targets[number])
-                    )
-                stopped.wait(_POLL)
-
-    def _astray(self, number: int, found: Floats, target: Any) -> str:
-        channels = list(range(self._row.size))[self._row.slices[number]]
-        found, wanted = (self._scale.volts(channels, raw) for raw in (found, target))
-        i = int(np.argmax(np.abs(found - wanted)))
-        return (
-            f"{self._row.names[number]} is at {found[i]:g}, not {wanted[i]:g}. If its readback "
-            "is only coarse, raise `tolerance`."
-        )
-
-    def _halt(self, devices: list[Any]) -> None:
-        for device in devices:
-            with suppress(HardwareError):  # the others must still be stopped
-                self._calls.call(device, "stop")
-        # A motor record forgets a target that it is given while it brakes.
-        deadline = Deadline(self._calls.timeout)
-        for motor in (d for d in devices if _motor(d) and not is_async(d)):
-            with suppress(Exception):
-                while motor.moving and not deadline.passed:
-                    time.sleep(_POLL)
+        wanted = self._sent.copy()
+        wanted[channels] = raw
+        # A device that is an array moves as a whole, so its other channels are sent again.
+        others = np.setdiff1d(np.flatnonzero(np.isin(self._owners, moving)), channels).tolist()
+        for number in self._concerned(others):
+            with _noting(failures, number):
+                own = [channel for channel in others if self._owners[channel] == number]
+                wanted[own] = self._raw_setpoints(own)
+                if not np.isfinite(wanted[own]).all():
+                    raise HardwareError(f"{self._row.names[number]} reads NaN. Move all of it.")
+        every = self._row.split(wanted)
+        for number in (number for number in moving if number not in failures):
+            try:
+                self._calls.call(devices[number], "check_value", every[number])
+            except HardwareError as error:
+                if isinstance(error.__cause__, ValueError):  # as Ophyd's LimitError is
+                    raise
+                failures[number] = str(error)
+        return {number: every[number] for number in moving if number not in failures}
 
 
 class NumberedOutputs(DeviceOutputs):
     """A device that takes the number of a choice. A whole one goes as an int, fit for an index."""
 
-    def _targets(self, channels: Channels, raw: Floats) -> dict[int, Any]:
-        targets = super()._targets(channels, np.round(raw, 9))
+    def _targets(self, channels: Channels, raw: Floats, failures: dict[int, str]) -> dict[int, Any]:
+        targets = super()._targets(channels, np.round(raw, 9), failures)
         whole = {n: int(v) for n, v in targets.items() if np.ndim(v) == 0 and v == round(v)}
         return targets | whole
 
 
-def _motor(device: Any) -> bool:
-    return hasattr(device, "motor_done_move")
-
-
-def _bare(device: Any) -> bool:
-    """Whether its `set` only puts, and then waits for an exact readback without end."""
-    stock = getattr(type(device), "set", None) in (Signal.set, EpicsSignal.set)
-    return stock and not getattr(device, "put_complete", False)
+@contextmanager
+def _noting(failures: dict[int, str], number: int) -> Iterator[None]:
+    """Keep one device's failure from holding up the others."""
+    try:
+        yield
+    except HardwareError as error:
+        failures[number] = str(error)
 
 
 def _read_pv(device: Any) -> str:
@@ -239,11 +201,12 @@ class DeviceInputs(_Row, Inputs):
     """Any Readables. Their `trigger` must not finish before they have a new value.
 
     A plain signal has no trigger to speak of. If its record is scanned, it is read at the second
-    update, since the first may mix old and new light.
+    update, since the first may mix old and new light. Each reading passes over `discard` triggers.
     """
 
-    def __init__(self, devices: Sequence[Any], *, timeout: float = 5.0) -> None:
+    def __init__(self, devices: Sequence[Any], *, discard: int = 0, timeout: float = 5.0) -> None:
         super().__init__(devices, "detectors", timeout)
+        self._discard = discard
         pvs = {number: pv for number, device in enumerate(devices) if (pv := _read_pv(device))}
         self._scanned = {
             n for n, scans in zip(pvs, are_scanned(list(pvs.values())), strict=True) if scans
@@ -253,13 +216,13 @@ class DeviceInputs(_Row, Inputs):
         rows = []
         numbers = self._concerned(channels)
         self._await_update(numbers)
-        for _ in range(count):
+        for _ in range(self._discard + count):
             self._await_update(numbers)
             self._calls.each((self._devices[number] for number in numbers), "trigger")
             rows.append(row := self._read(channels))
             if bad := [self.sources[c] for c in np.array(channels)[~np.isfinite(row)]]:
                 raise HardwareError(f"{', '.join(bad)} reads NaN or infinity. Check the detector.")
-        return np.array(rows)
+        return np.array(rows[self._discard :])
 
     def _await_update(self, numbers: list[int]) -> None:
         def stamp(number: int) -> Any:
@@ -275,7 +238,7 @@ class DeviceInputs(_Row, Inputs):
                     f"{names} did not update within {self._calls.timeout:g} s. Check its record. "
                     "If it is only slow, raise `timeout`."
                 )
-            time.sleep(_POLL)
+            time.sleep(POLL)
 
     def stage(self) -> None:
         self._calls.each(self._row.to_stage, "stage")

@@ -20,7 +20,7 @@ from gm_bluesky.errors import GreenMachineError, InputError
 
 T = TypeVar("T")
 
-_LOOK_UP = 0.02  # seconds between looks at the clock and the stop flag during a wait
+_LOOK_UP = 0.02  # seconds between looks at the clock during a wait
 _GRACE = 1.0  # seconds for a library's own time-out, with its better message, to come first
 
 
@@ -60,18 +60,12 @@ class Calls:
         )
         return pending
 
-    def finish(
-        self,
-        work: Iterable["Pending"],
-        stopped: Event | None = None,
-        as_good_as_done: Callable[["Pending"], bool] = lambda _: False,
-    ) -> None:
-        """Wait for all of it, or for `stopped`."""
+    def each(self, devices: Iterable[Any], method: str) -> None:
+        """Trigger, stage or unstage those that can be, and wait."""
+        work = [self.start(device, method) for device in devices]
         deadline = Deadline(self.timeout)
         for pending in work:
-            while not pending.done.wait(_LOOK_UP) and not as_good_as_done(pending):
-                if stopped and stopped.is_set():
-                    return
+            while not pending.done.wait(_LOOK_UP):
                 if deadline.passed:
                     raise HardwareError(
                         f"{pending.device.name} did not finish within {self.timeout:g} s. If it "
@@ -79,10 +73,6 @@ class Calls:
                     )
             if pending.failed:
                 raise HardwareError(f"{pending.device.name} failed: {pending.status.exception()!r}")
-
-    def each(self, devices: Iterable[Any], method: str) -> None:
-        """Trigger, stage or unstage those that can be, and wait."""
-        self.finish([self.start(device, method) for device in devices])
 
     def answer(self, stub: MsgGenerator[T]) -> T:
         """Stand in for the RunEngine to a stub of `gm_bluesky.channels.joined`."""

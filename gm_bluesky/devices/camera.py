@@ -1,5 +1,6 @@
 """A camera as the detectors: each port is the sum of a region of the image."""
 
+import warnings
 from collections.abc import Sequence
 from threading import Lock
 from typing import Any, Protocol
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
 from gm_bluesky.devices.adapters import DeviceFrames
+from gm_bluesky.devices.camera_frames import OldFrames, row_length, unsigned
 from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs
 from gm_bluesky.devices.photodiodes import PhotodiodeBank
 from gm_bluesky.errors import InputError
@@ -83,8 +85,11 @@ class CameraInputs(Inputs):
     ----------
     background : what a pixel reads without the port's light. "around" takes it from a border
         around each region, in every frame. Or give a number, or a region that no port lights.
-    shape : (height, width), for frames that come as one long row.
+    shape : (height, width), for frames that come as one long row. If the frames show it to be
+        the wrong way round, it is turned, with a warning.
     bits : pixels are unsigned numbers of this many bits, though they may come as signed ones.
+        Without it, that is told from the pixels and from their `saturation`.
+    discard : frames to pass over before each reading. Without it, they are counted from the light.
     """
 
     def __init__(
@@ -95,8 +100,13 @@ class CameraInputs(Inputs):
         background: Background = "around",
         shape: tuple[int, int] | None = None,
         bits: int | None = None,
+        saturation: float = 0.0,
+        discard: int | None = None,
     ) -> None:
         self._frames, self._shape, self._bits = frames, shape, bits
+        self._saturation = saturation
+        self._shape_known = not shape or shape[0] == shape[1]
+        self._shape_doubted = not self._shape_known  # whether to look at it in the next frame
         self._background = background
         try:
             self.regions = None if regions is None else as_regions(regions)
@@ -106,6 +116,7 @@ class CameraInputs(Inputs):
         except ValueError as error:
             raise InputError(f"Cannot use the camera's regions: {error}.") from None
         [self._source] = frames.sources
+        self.old_frames = OldFrames(self._source, discard)
         self.sources = [self._source]
         if self.regions is not None:
             self.sources = [f"{self._source}[{x},{y},{w},{h}]" for x, y, w, h in self.regions]
@@ -113,19 +124,36 @@ class CameraInputs(Inputs):
         self._lock = Lock()
         self._laid_out: tuple[int, ...] | None = None
         self._last = np.zeros((3, len(self.sources)))  # sums, brightest pixels and backgrounds
-        if shape:
+        # Regions that fit only the other way round must wait for a frame to show which is right.
+        if shape and (self._beyond(shape) is None or self._beyond(shape[::-1]) is not None):
             self._lay_out(shape)
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        """The height and width that were given, put the right way round."""
+        return self._shape
 
     def with_regions(self, regions: ArrayLike) -> "CameraInputs":
         """The same camera, read in other regions."""
-        options: dict[str, Any] = {"shape": self._shape, "bits": self._bits}
-        return CameraInputs(self._frames, regions, background=self._background, **options)
+        other = CameraInputs(
+            self._frames,
+            regions,
+            background=self._background,
+            shape=self._shape,
+            bits=self._bits,
+            saturation=self._saturation,
+        )
+        other.old_frames = self.old_frames
+        return other
 
     def acquire(self, channels: Channels, count: int) -> Floats:
         rows, brightest = np.empty((count, len(channels))), np.full(len(channels), -np.inf)
         with self._lock:
-            for row in rows:  # one at a time, since frames are large
-                self._take()
+            for number, row in enumerate(rows):  # one at a time, since frames are large
+                if number:
+                    self._take()
+                else:
+                    self.old_frames.pass_over(self._take)
                 found = np.array([self._measure(index) for index in channels]).T
                 row[:], brightest = found[0], np.maximum(brightest, found[1])
             self._last[:, channels] = found[0], brightest, found[2]
@@ -143,7 +171,9 @@ class CameraInputs(Inputs):
 
     def stage(self) -> None:
         self._frames.stage()
-        if not self._laid_out:  # so that a region beyond the frame is told before any move
+        self.old_frames.begin_run()
+        self._shape_doubted = not self._shape_known
+        if not self.frame.size or self._shape_doubted:  # so that a misfit is told before any move
             try:
                 with self._lock:
                     self._take()
@@ -157,19 +187,28 @@ class CameraInputs(Inputs):
     def close(self) -> None:
         self._frames.close()
 
-    def _take(self) -> None:
-        frame = np.squeeze(self._frames.arrays(1)[0]).astype(float)
+    def _take(self) -> Floats:
+        frame = np.squeeze(self._frames.arrays(1)[0])
+        frame = (frame if self._bits else unsigned(frame, self._saturation)).astype(float)
+        if self._bits:
+            frame %= 2**self._bits
+        self._shape_known |= frame.ndim == 2
         if self._shape and frame.ndim == 1:
             size = self._shape[0] * self._shape[1]
             if frame.size >= size and not frame[size:].any():  # a waveform may be padded
-                frame = frame[:size].reshape(self._shape)
+                frame = frame[:size].reshape(self._shape_of(frame[:size], *self._shape))
+        if self._shape and frame.shape == self._shape[::-1] != self._shape:
+            self._shape, self._laid_out = self._shape[::-1], None
+            warnings.warn(
+                f"The frames of {self._source} are {self._shape[1]} wide and {self._shape[0]} "
+                "high, and are read as that. Swap `width` and `height`.",
+                stacklevel=1,
+            )
         if frame.ndim != 2 or frame.shape != (self._shape or frame.shape):
             raise HardwareError(
                 f"{self._source} gives an array of shape {frame.shape}. Set the camera to one "
                 "grey image, and give its `width` and `height` as they now are."
             )
-        if self._bits:
-            frame %= 2**self._bits
         if frame.shape != self._laid_out:
             if self._laid_out and self.regions is not None:
                 raise HardwareError(
@@ -178,15 +217,40 @@ class CameraInputs(Inputs):
                 )
             self._lay_out(frame.shape)
         self.frame = frame
+        return frame
+
+    def _shape_of(self, pixels: Floats, height: int, width: int) -> tuple[int, int]:
+        """The shape of a flat frame: the given one, unless the frame clearly shows the other."""
+        doubted, self._shape_doubted = self._shape_doubted, False
+        if self._shape_known or not doubted:
+            return height, width
+        length = row_length(pixels, width, height)
+        self._shape_known = length is not None
+        # A row of tiny spots can mislead, so regions that hold the light as they are settle it.
+        given, turned = (self._caught(pixels, s) for s in ((height, width), (width, height)))
+        return (width, height) if length == height and turned >= given else (height, width)
+
+    def _caught(self, pixels: Floats, shape: tuple[int, int]) -> float:
+        """The light in the regions, if a flat frame has this shape."""
+        if self._beyond(shape) is not None:
+            return -np.inf
+        regions = () if self.regions is None else self.regions
+        return float(sum(pixels.reshape(shape)[_box(region)].sum() for region in regions))
+
+    def _beyond(self, shape: tuple[int, ...]) -> list[int] | None:
+        """The first region that does not fit frames of this shape, if any."""
+        given = (
+            region for some in (self.regions, self._blank) if some is not None for region in some
+        )
+        return next((r.tolist() for r in given if (r[:2] + r[2:] > shape[::-1]).any()), None)
 
     def _lay_out(self, shape: tuple[int, ...]) -> None:
         """Find each region's pixels, and those of its background, in frames of this shape."""
         height, width = shape
         regions = np.array([[0, 0, width, height]]) if self.regions is None else self.regions
-        every = regions if self._blank is None else np.vstack([regions, self._blank])
-        if (beyond := (every[:, :2] + every[:, 2:] > [width, height]).any(axis=1)).any():
+        if beyond := self._beyond(shape):
             raise InputError(
-                f"The region {every[beyond][0].tolist()} is beyond the frame, which is {width} "
+                f"The region {beyond} is beyond the frame, which is {width} "
                 f"wide and {height} high. Each region is [x, y, width, height]."
             )
         self._boxes = [_box(region) for region in regions]
@@ -222,6 +286,7 @@ def camera_detectors(
     field: str | None = None,
     background: Background = "around",
     saturation: float = 0.0,
+    discard: int | None = None,
     timeout: float = 5.0,
     name: str = "detectors",
 ) -> PhotodiodeBank:
@@ -235,8 +300,12 @@ def camera_detectors(
     background : "around" subtracts what a border around each region reads in the same frame. Or
         give a pixel's dark value, or a region that no port lights.
     saturation : the value at which a pixel saturates; 0 if unknown.
+    discard : frames to pass over before each reading, as the camera took them before the move.
+        By default the first readings count them.
     timeout : seconds for a frame.
     """
     frames = DeviceFrames(camera, field, timeout=timeout)
-    driver = CameraInputs(frames, regions, background=background)
+    driver = CameraInputs(
+        frames, regions, background=background, saturation=saturation, discard=discard
+    )
     return PhotodiodeBank(driver, saturation=saturation, name=name)

@@ -5,7 +5,7 @@ docs/epics.md lists the PVs.
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,8 @@ import numpy as np
 from caproto import AlarmSeverity
 
 from gm_bluesky._util.arrays import Floats
-from gm_bluesky.sim.ioc_modules import Electrometer, Motor
+from gm_bluesky.sim.ioc_camera import AreaDetector
+from gm_bluesky.sim.ioc_modules import HABITS, Electrometer, Motor, Positioner
 from gm_bluesky.sim.ioc_records import Analog, Text, Whole, choice
 from gm_bluesky.sim.physics import SimBench
 
@@ -46,6 +47,7 @@ class BenchIOC:
         self.add("Laser", Whole(get=lambda: int(bench.laser_on), put=self._switch_laser))
         self._mirror_faults = self._faults("M", bench.mirrors, MIRROR_FAULTS)
         self._detector_faults = self._faults("PD", bench.ports, DETECTOR_FAULTS)
+        self._habit = self.add("P:Habit", choice(*HABITS))
         for index in range(bench.mirrors):
             self._add_mirror(index)
 
@@ -55,6 +57,7 @@ class BenchIOC:
             Electrometer(self, f"EM{first // 4 + 1}:", range(first, min(first + 4, bench.ports)))
             for first in range(0, bench.ports, 4)
         ]
+        self._camera = AreaDetector(self)
         self.add("Truth:Shares", Analog(get=bench.truth.shares))
         if bench.code is None:
             self.add("Truth:Ceilings", Analog(np.zeros(bench.ports), get=bench.truth.ceilings))
@@ -74,9 +77,15 @@ class BenchIOC:
                 await self.post(self._scanned, signals)
                 for electrometer in self._electrometers:
                     await electrometer.scan(signals)
+                await self._camera.scan(signals)
                 for record in self._live:
                     if record.monitored:
                         await record.refresh()
+
+    async def change(self, settings: Mapping[str, float]) -> None:
+        """Write these PVs, which are named without the prefix."""
+        for name, value in settings.items():
+            await self.pvs[self._prefix + name].write(value)
 
     def add(self, name: str, record: Any) -> Any:
         self.pvs[self._prefix + name] = record
@@ -126,6 +135,7 @@ class BenchIOC:
         output(f"M{n}:Counts", Whole, full / _COUNTS)
         output(f"DAC{n}", Analog, full / _AMPLIFIER_INPUT, **volts)
         Motor(self, f"m{n}", i)
+        Positioner(self, f"P{n}:", i, self._habit)
         if bench.circuit is None:
             self.add_fixed(f"S{n}", RTYP="bo", **_OUTPUT)
             self.add(f"S{n}", Whole(get=lambda: int(bench.shutters[i]), put=partial(self._shut, i)))
@@ -173,6 +183,9 @@ class BenchIOC:
         each = [(self.add(f"{label}{i + 1}", Analog(0.0, precision=4)), i) for i in range(ports)]
         return [*each, (self.add(label, Analog(np.zeros(ports), precision=4)), slice(None))]
 
+    def fault(self, port: int) -> str:
+        return str(self._detector_faults[port].value)
+
     def _integrate(self) -> tuple[Floats, float]:
         now = time.monotonic()
         self._energy = self._energy + self.bench.light() * (now - self._clock)
@@ -196,12 +209,14 @@ class BenchIOC:
         await self.post(self._triggered, await self.expose(self._averaging_time.value))
 
     async def post(
-        self, records: list[tuple[Analog, Any]], signals: Floats, scale: float = 1.0
+        self, records: list[tuple[Analog, Any]], signals: Floats, shown: Floats | None = None
     ) -> None:
+        """Give the records the signals, or what is `shown` of them, with alarms and faults."""
         faults = np.array([fault.value for fault in self._detector_faults])
         severity = np.where(faults == "invalid", AlarmSeverity.INVALID_ALARM, 0)
         severity[(severity == 0) & (signals >= (self.bench.settings.saturation or np.inf))] = 2
-        values, frozen = np.where(faults == "nan", np.nan, signals * scale), faults == "frozen"
+        values = np.where(faults == "nan", np.nan, signals if shown is None else shown)
+        frozen = faults == "frozen"
         for record, index in records:
             if not frozen[index].any():
                 await record.post(values[index], int(severity[index].max()))

@@ -1,21 +1,27 @@
-"""The motor record and a quadEM with its busy record, as far as a bench can tell."""
+"""The motor record, a positioner and a quadEM with its busy record, as far as a bench can tell."""
 
 import asyncio
 import time
 from typing import Any, Protocol
 
+import numpy as np
+
 from gm_bluesky._util.arrays import Floats
-from gm_bluesky.sim.ioc_records import Analog, Whole, choice
+from gm_bluesky.sim.ioc_records import Analog, Text, Whole, choice, keep
 from gm_bluesky.sim.physics import SimBench
 
 _TICK = 0.005  # seconds between a motor's steps
 _SPEED = 1500.0  # volts per second
+_STEP = 0.001  # volts, a motor's resolution
+_SHORT = 0.9  # of a retry deadband wider than that, by which a motor stops short
 _AMPS = 1e-6  # an electrometer's current for a power of 1
 # What the motor classes of Ophyd and ophyd-async also connect to.
 _FIXED: dict[str, float | str] = {"RTYP": "motor", "EGU": "V", "OUT": "", "SDIS": "", "DISV": 1}
 _FIXED |= {"ACCL": 0.0, "VMAX": 0.0, "PREC": 3, "SREV": 1000, "UREV": 1.0}
-_FIXED |= dict.fromkeys(("MRES", "ERES", "RDBD"), 0.001)
-_FIXED |= dict.fromkeys(("DISP", "DISA", "DIR", "HLS", "LLS", "TDIR", "HOMF", "HOMR"), 0)
+_FIXED |= {"MRES": _STEP, "ERES": _STEP, "SPDB": 0.0}
+_FIXED |= dict.fromkeys(("DISP", "DISA", "DIR", "LLS", "HOMF", "HOMR"), 0)
+HABITS = ("prompt", "early", "inverted", "late pulse", "no pulse")
+_TRAVEL = 0.02  # seconds that a positioner's move takes
 
 
 class Host(Protocol):
@@ -31,12 +37,9 @@ class Host(Protocol):
     def drive(self, i: int, volts: float) -> None: ...
     async def expose(self, seconds: float) -> Floats: ...
     async def post(
-        self, records: list[tuple[Analog, Any]], signals: Floats, scale: float
+        self, records: list[tuple[Analog, Any]], signals: Floats, shown: Floats
     ) -> None: ...
-
-
-async def _keep(value: float) -> None:
-    """A field that only holds what is written to it."""
+    def fault(self, port: int) -> str: ...
 
 
 class Motor:
@@ -52,7 +55,7 @@ class Motor:
         def add(field: str, record: Any) -> Any:
             return ioc.add(f"{name}.{field}", record)
 
-        self._offset = add("OFF", Analog(0.0, put=_keep))
+        self._offset = add("OFF", Analog(0.0, put=keep))
         volts: dict[str, Any] = {"units": "V", "precision": 3}
         limits = {"lower_ctrl_limit": self._ends[0], "upper_ctrl_limit": self._ends[1]}
         self._value = Analog(
@@ -61,10 +64,16 @@ class Motor:
         ioc.add(name, add("VAL", self._value))
         self._readback = add("RBV", Analog(get=lambda: self._user(ioc.bench.volts[index]), **volts))
         self._done, self._moving = add("DMOV", Whole(1)), add("MOVN", Whole(0))
-        self._speed = add("VELO", Analog(_SPEED, put=_keep))
-        self._backlash = add("BDST", Analog(0.0, put=_keep))
+        self._speed = add("VELO", Analog(_SPEED, put=keep))
+        self._backlash = add("BDST", Analog(0.0, put=keep))
         self._mode = add("SET", choice("Use", "Set"))
         self._switch = add("SPMG", choice("Stop", "Pause", "Move", "Go", value=3))
+        self._loop = add("OMSL", choice("supervisory", "closed_loop"))
+        add("DOL", Text("Feedback NPP NMS"))
+        self._deadband = add("RDBD", Analog(_STEP, put=keep))
+        self._switch_at = ioc.add(f"{name}:HighSwitch", Analog(np.inf, put=keep))
+        add("HLS", Whole(get=lambda: int(ioc.bench.setpoints[index] >= self._switch_at.value)))
+        self._upwards = add("TDIR", Whole(0))
         add("FOFF", choice("Variable", "Frozen"))
         add("STOP", Whole(get=lambda: 0, put=self._stop))
         add("LVIO", Whole(get=lambda: int(self._violated)))
@@ -87,6 +96,8 @@ class Motor:
         """Completes when the motor has come to rest."""
         ioc, index = self._ioc, self._index
         target, here = value - self._offset.value, ioc.bench.setpoints[index]
+        if self._loop.value == "closed_loop":
+            return
         if self._mode.value == "Set":
             await self._offset.post(value - here)
             return
@@ -96,7 +107,11 @@ class Motor:
         self._violated = not all(self._ends[0] <= stop <= self._ends[1] for stop in path)
         if self._violated:
             return
-        self._path = [ioc.accept(index, stop) for stop in path]
+        self._path = [ioc.accept(index, min(stop, self._switch_at.value)) for stop in path]
+        if self._deadband.value > _STEP:
+            short = _SHORT * self._deadband.value
+            self._path[-1] -= np.clip(self._path[-1] - here, -short, short)
+        await self._upwards.post(int(target > here))
         if self._travel is None:
             self._travel = asyncio.create_task(self._run())
         await asyncio.wait([self._travel])
@@ -130,6 +145,48 @@ class Motor:
             self._ioc.setpoints[self._index] = self._ioc.bench.setpoints[self._index]
 
 
+class Positioner:
+    """A mirror with a setpoint, a readback and a done signal, and one of the `HABITS`."""
+
+    def __init__(self, ioc: Host, prefix: str, index: int, habit: Any) -> None:
+        self._ioc, self._index, self._habit = ioc, index, habit
+        self._busy = False
+        self._moves: set[asyncio.Task[None]] = set()
+        ioc.add(f"{prefix}Set", Analog(get=lambda: ioc.setpoints[index], put=self._write))
+        self._readback = ioc.add(f"{prefix}Pos", Analog(get=lambda: ioc.bench.setpoints[index]))
+        self._done = ioc.add(
+            f"{prefix}Done", Whole(get=lambda: int(self._busy == (habit.value == "inverted")))
+        )
+
+    async def _write(self, value: float) -> None:
+        """Completes on arrival if the habit is prompt, and otherwise at once."""
+        move = asyncio.create_task(self._move(self._ioc.accept(self._index, value)))
+        self._moves.add(move)
+        move.add_done_callback(self._moves.discard)
+        if self._habit.value == "prompt":
+            await move
+
+    async def _move(self, volts: float) -> None:
+        habit = self._habit.value
+        still = volts == self._ioc.bench.setpoints[self._index]
+        if habit == "no pulse" and still:
+            return
+        await self._show(habit != "late pulse")
+        if habit == "early":
+            await self._show(False)
+        await asyncio.sleep(_TRAVEL)
+        self._ioc.drive(self._index, volts)
+        await self._readback.refresh()
+        if habit == "late pulse":
+            await asyncio.sleep(_TRAVEL)
+            await self._show(True)
+        await self._show(False)
+
+    async def _show(self, busy: bool) -> None:
+        self._busy = busy
+        await self._done.refresh()
+
+
 class Electrometer:
     """A quadEM. It starts in continuous mode, where a waiting write to Acquire never completes."""
 
@@ -140,6 +197,12 @@ class Electrometer:
             (ioc.add(f"{prefix}Current{n}:MeanValue_RBV", Analog(0.0, units="A")), port)
             for n, port in enumerate(ports, 1)
         ]
+        plugins = [f"{prefix}Current{n}:" for n in range(1, len(ports) + 1)]
+        self._counters = [ioc.add(f"{p}ArrayCounter_RBV", Whole(0)) for p in plugins]
+        self._rails = [ioc.add(f"{p}FullScale", Analog(np.inf, put=keep)) for p in plugins]
+        self._enabled = [ioc.add(f"{p}EnableCallbacks", Whole(1, put=keep)) for p in plugins]
+        for plugin in plugins:
+            ioc.add(f"{plugin}ComputeStatistics", Whole(1))
         self._mode = ioc.add(f"{prefix}AcquireMode", choice("Continuous", "Multiple", "Single"))
         self._trigger = ioc.add(f"{prefix}TriggerMode", choice("Free run", "Ext. trig."))
         self._averaging = ioc.setting(f"{prefix}AveragingTime", 0.01)
@@ -154,7 +217,17 @@ class Electrometer:
 
     async def scan(self, signals: Floats) -> None:
         if self._delivers and self._mode.value == "Continuous":
-            await self._ioc.post(self._currents, signals, _AMPS)
+            await self._post(signals)
+
+    async def _post(self, signals: Floats) -> None:
+        """As asyn does, process a record only if its value has changed."""
+        shown = signals * _AMPS
+        for n, (record, port) in enumerate(self._currents):
+            if self._enabled[n].value and self._ioc.fault(port) != "frozen":
+                await self._counters[n].post(self._counters[n].value + 1)
+                shown[port] = min(shown[port], self._rails[n].value)
+                if shown[port] != record.value or self._ioc.fault(port) != "none":
+                    await self._ioc.post([(record, port)], signals, shown)
 
     async def _acquire(self, value: float) -> None:
         if not value:
@@ -166,6 +239,6 @@ class Electrometer:
         if self._delivers and self._mode.value != "Continuous":
             signals = await self._ioc.expose(self._averaging.value)
             if not idle.is_set():
-                await self._ioc.post(self._currents, signals, _AMPS)
+                await self._post(signals)
                 idle.set()
         await idle.wait()

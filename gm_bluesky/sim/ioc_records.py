@@ -12,6 +12,7 @@ from caproto import (
     ChannelDouble,
     ChannelEnum,
     ChannelInteger,
+    ChannelShort,
     ChannelString,
 )
 
@@ -68,6 +69,14 @@ class Analog(_Record, ChannelDouble):  # type: ignore[misc]
 
 class Whole(_Record, ChannelInteger):  # type: ignore[misc]
     """A longin, longout or binary record."""
+
+
+class Short(_Record, ChannelShort):  # type: ignore[misc]
+    """A waveform record of signed 16-bit numbers."""
+
+
+async def keep(value: float) -> None:
+    """The `put` of a field that only holds what is written to it."""
 
 
 def choice(*choices: str, value: int = 0) -> Any:

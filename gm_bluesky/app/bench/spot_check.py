@@ -52,8 +52,19 @@ def find_spots(stroke: Stroke, findings: Findings) -> MsgGenerator[Spots]:
         spots = spots._replace(regions=_as_before(spots.regions, camera.regions, findings))
     findings.regions = spots.regions.tolist()
     rows = (findings.regions[n : n + _IN_A_LINE] for n in range(0, count, _IN_A_LINE))
-    findings.lines += ["[detectors]", "regions = [", *(f"    {str(r)[1:-1]}," for r in rows), "]"]
+    findings.lines += ["[detectors]", *_corrections(bench.file.detectors, camera)]
+    findings.lines += ["regions = [", *(f"    {str(r)[1:-1]}," for r in rows), "]"]
     return spots
+
+
+def _corrections(table: Any, camera: CameraInputs) -> list[str]:
+    """Lines for what the camera has shown to be otherwise than the file says."""
+    lines = []
+    if camera.shape and getattr(table, "width", None) not in (None, camera.shape[1]):
+        lines += [f"width = {camera.shape[1]}", f"height = {camera.shape[0]}"]
+    if old := camera.old_frames.noticed:
+        lines.append(f"discard = {table.discarded() + old}")
+    return lines
 
 
 def _as_before(found: Regions, given: Regions, findings: Findings) -> Regions:

@@ -179,13 +179,15 @@ def require_connected(channels: Sequence[ProcessVariable]) -> None:
         raise HardwareError(f"Lost the connection to {names(lost)}. Is the IOC running?")
 
 
-def connect(channels: Sequence[ProcessVariable]) -> None:
-    """Wait for all channels at once, and name every one that does not come.
+def connect(channels: Sequence[ProcessVariable], stopped: Event | None = None) -> None:
+    """Wait for all channels at once, or for `stopped`, and name every one that does not come.
 
     The timeout starts again whenever one comes, because a thousand take a while.
     """
     fewest = len(channels) + 1
     while missing := [channel for channel in channels if not channel.connected]:
+        if stopped and stopped.is_set():
+            return
         if len(missing) < fewest:
             fewest, since, patience = len(missing), time.monotonic(), _FIRST_SEARCH
         waited, timeout = time.monotonic() - since, missing[0].timeout
@@ -229,9 +231,13 @@ def put_all(
     With `overtake`, a write that is queued behind another is also sent as a plain one.
     """
     writes: list[tuple[ProcessVariable, float, Event]] = []
+    failures = []
     try:
         for channel, value in zip(channels, values, strict=True):
-            writes.append((channel, value, channel.put(value)))
+            try:
+                writes.append((channel, value, channel.put(value)))
+            except HardwareError as error:  # the others must still be written
+                failures.append(str(error))
         start, deadline = time.monotonic(), Deadline(min((c.timeout for c in channels), default=0))
         for channel, _, done in writes:
             while not done.wait(_LOOK_UP):
@@ -249,6 +255,8 @@ def put_all(
                         f"The write to {names(late)} was refused, or did not complete within "
                         f"{channel.timeout:g} s. See the IOC's log, or raise `timeout`."
                     )
+        if failures:
+            raise HardwareError("\n".join(failures))
     finally:
         for channel, _, done in writes:
             if not done.is_set():

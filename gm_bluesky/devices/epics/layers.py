@@ -29,7 +29,7 @@ class Sample(NamedTuple):
     stamp: float  #: by the IOC's clock, which is never compared with ours
     severity: int
     status: int
-    whole: bool  #: whether the PV holds integers
+    dtype: np.dtype[Any]  #: in which the values came
     text: str | None  #: if it holds that, and no number
 
     @classmethod
@@ -39,7 +39,12 @@ class Sample(NamedTuple):
             first = array[0] if array.size else ""
             text = first.decode(errors="replace") if isinstance(first, bytes) else str(first)
             array = np.array([np.nan])
-        return cls(array.astype(float), timestamp, severity, status, array.dtype.kind != "f", text)
+        return cls(array.astype(float), timestamp, severity, status, array.dtype, text)
+
+    @property
+    def whole(self) -> bool:
+        """Whether the PV holds integers."""
+        return self.dtype.kind != "f"
 
     @property
     def value(self) -> float:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from threading import Event
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gm_bluesky._util.arrays import Floats
-from gm_bluesky.channels.epics_records import OutputRecord, record_of, survey
+from gm_bluesky.channels.epics_records import MotorEnd, OutputRecord, record_of, survey
 from gm_bluesky.devices.deadline import Deadline
 from gm_bluesky.devices.drivers import Channels, HardwareError, Outputs
 from gm_bluesky.devices.epics.channel_access import (
@@ -20,6 +21,7 @@ from gm_bluesky.devices.epics.channel_access import (
     connect,
     get_all,
     put_all,
+    require_connected,
 )
 from gm_bluesky.devices.epics.layers import Sample
 from gm_bluesky.devices.scale import Scale
@@ -29,6 +31,9 @@ _POLL = 0.01
 # A motor's fields are read before each move. Those of other records, which are quick to move,
 # hold for a second, or for so long that reading them takes a twentieth of the time.
 _HOLDS, _SHARE = 1.0, 20
+# Times the default tolerance, so 1 % of the range. A motor that rests further off, though within
+# its deadband, would spoil the phases. Tuned.
+_WIDEST_DEADBAND = 5
 
 
 class EpicsOutputs(Outputs):
@@ -39,7 +44,8 @@ class EpicsOutputs(Outputs):
     limits : (low, high) in volts; (0, 1) for shutters.
     gain, offset : `volts = gain * PV + offset`, for an amplifier or other units.
     readback_gain, readback_offset : the same for the readbacks, if they differ.
-    tolerance : how near a readback must come; by default 0.2 % of the range.
+    tolerance : how near a readback must come; by default 0.2 % of the range, or a motor's
+        deadband up to 1 %.
     stops : the STOP fields, if the setpoints are motors'.
     timeout : seconds for a connection, a write or a readback.
     """
@@ -67,7 +73,7 @@ class EpicsOutputs(Outputs):
             gain if readback_gain is None else readback_gain,
             offset if readback_offset is None else readback_offset,
         )
-        self._timeout = timeout
+        self._timeout, self._strict = timeout, tolerance is not None
         self._fields = OptionalPVs(timeout, (f"{record_of(name)}.RTYP" for name in setpoints))
         self._set = [self._fields[name] for name in setpoints]
         self._back = [self._fields[name] for name in readbacks or ()]
@@ -101,10 +107,37 @@ class EpicsOutputs(Outputs):
         return [obstacle for obstacle in found if obstacle]
 
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
+        pvs = _pick(self._set, channels) + _pick(self._back, channels)
+        try:
+            connect(pvs, stopped)
+            if stopped.is_set():
+                return
+            now = time.monotonic()
+            self._survey([i for i in channels if now >= self._due[i]])
+        except HardwareError as error:
+            if len(channels) == 1 and all(pv.connected for pv in pvs):
+                raise
+            failures = [str(error), *self._move_reachable(channels, values, stopped)]
+            raise HardwareError("\n".join(dict.fromkeys(failures))) from error
+        self._move(channels, values, stopped)
+
+    def _move_reachable(self, channels: Channels, values: Floats, stopped: Event) -> list[str]:
+        """Move each connected setpoint on its own, as one lost IOC must not hold up another."""
+
+        def move(index: int, value: float) -> str:
+            try:
+                if self._set[index].connected and not stopped.is_set():
+                    self._survey([index])
+                    self._move([index], np.array([value]), stopped)
+            except HardwareError as error:
+                return str(error)
+            return ""
+
+        with ThreadPoolExecutor(len(channels)) as threads:
+            return list(filter(None, threads.map(move, channels, values)))
+
+    def _move(self, channels: Channels, values: Floats, stopped: Event) -> None:
         setpoints = _pick(self._set, channels)
-        connect(setpoints + _pick(self._back, channels))
-        now = time.monotonic()
-        self._survey([i for i in channels if now >= self._due[i]])
         if found := list(filter(None, map(self._refusal, channels, values))):
             raise HardwareError("\n".join(found))
         before = [pv.last for pv in setpoints]
@@ -206,24 +239,51 @@ class EpicsOutputs(Outputs):
             np.nan if s.severity == INVALID and i in at_once else s.value for i, s in taken.items()
         ]
         if changed := astray(self._set, channels, self._scale.volts(channels, raw)):
+            # A motor that meets a limit switch takes that place as its setpoint.
+            switches = [end.advice(0) for end in self._ends(list(changed)).values() if end.switch]
             raise HardwareError(
                 f"The IOC refused or clamped a write: {'; '.join(changed.values())}. "
-                "Compare the record's drive limits with `limits`, and see the IOC's log."
+                + (
+                    " ".join(switches)
+                    or "Compare the record's drive limits with `limits`, and see the IOC's log."
+                )
             )
         if len(at_once) < len(channels):
             self._follow({i: s for i, s in taken.items() if i not in at_once}, stopped)
             deadline.renew()
         waiting = channels if self._back else []
-        while waiting and (late := astray(self._back, waiting, self.read(waiting))):
-            if stopped.wait(_POLL):
+        require_connected(_pick(self._back, waiting))
+        while waiting and (late := astray(self._back, waiting, found := self.read(waiting))):
+            misses = {i: v - wanted[i] for i, v in zip(waiting, found, strict=True)}
+            ends = self._ends(list(late))
+            late = {i: told for i, told in late.items() if not self._rests(i, ends, misses[i])}
+            if not late or stopped.wait(_POLL):
                 return
             if deadline.passed:
+                gain = self._scale.gain
+                advice = [ends[i].advice(misses[i] / gain[i]) for i in late if i in ends]
                 raise HardwareError(
                     f"A readback did not arrive within {self._timeout:g} s: "
-                    f"{'; '.join(late.values())}. Is the driver on? If it is only slow or "
-                    "coarse, raise `timeout` or `tolerance`."
+                    f"{'; '.join(late.values())}. "
+                    + (
+                        " ".join(filter(None, advice))
+                        or "Is the driver on? If it is only slow or coarse, raise `timeout` or "
+                        "`tolerance`."
+                    )
                 )
             waiting = list(late)
+
+    def _ends(self, channels: Channels) -> dict[int, MotorEnd]:
+        """What the motors among these channels say of their last move."""
+        motors = [i for i in channels if self._records[i].kind == "motor"]
+        return {i: MotorEnd.of(self._records[i].name, self._fields.fetch) for i in motors}
+
+    def _rests(self, index: int, ends: dict[int, MotorEnd], miss: float) -> bool:
+        """Whether a motor has come as near as it will, and that is near enough."""
+        if self._strict or not (end := ends.get(index)) or not end.done:
+            return False
+        widest = _WIDEST_DEADBAND * self._scale.tolerance[index]
+        return bool(abs(miss) <= min(end.deadband * abs(self._scale.gain[index]), widest))
 
     def _require_enabled(self, taken: dict[int, Sample], before: dict[int, Sample | None]) -> None:
         """A record that was disabled a moment ago must not jump when it is enabled again."""

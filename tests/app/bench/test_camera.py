@@ -86,3 +86,10 @@ def test_too_long_an_exposure_is_told(file, exposure, words):
     file.write_text(f"{text}regions = {regions}")
     result = call("check", "--bench", file)
     assert words in result.out + result.err
+
+
+def test_old_frames_do_not_hide_the_spots_and_get_their_line(file, spots_only):
+    file.write_text(file.read_text().replace("{}", "{queue = 2}").replace("= 16", "= 4"))
+    with pytest.warns(UserWarning, match="2 frames from before"):
+        found = call("check", "--move", "--json", "--bench", file).json
+    assert "discard = 2" in found["lines"] and len(found["regions"]) == 4

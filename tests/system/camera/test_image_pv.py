@@ -61,3 +61,14 @@ def test_each_reading_is_of_a_new_frame(camera, tmp_path, name, keys):
     file.write_text(file.read_text().replace("160", "150"))
     with load_bench(file) as bench, pytest.raises(HardwareError, match="`width` and `height`"):
         bench.detectors.get()
+
+
+@pytest.mark.usefixtures("layer")
+def test_bright_pixels_are_unwrapped_without_being_told(camera, tmp_path):
+    text = FILE.replace("bits = 16\nsaturation = 65535\n", "")
+    (file := tmp_path / "lab.toml").write_text(
+        f'{text}image = "CAM:Single"\ntrigger = "CAM:Single.PROC"'
+    )
+    camera.show("Single", 65_000, 40_000)
+    with load_bench(file) as bench:
+        assert bench.detectors.get().tolist() == [65_000, 80_000]

@@ -27,9 +27,10 @@ class Ioc:
     `ioc["M1:V"]` reads a PV, and assigning is a waiting write.
     """
 
-    def __init__(self, *arguments, prefix="GMSIM:"):
+    def __init__(self, *arguments, prefix="GMSIM:", port=None):
         command = [sys.executable, "-m", "gm_bluesky", "ioc", "--prefix", prefix, *arguments]
-        self._launch(command, prefix, {})
+        ports = {"EPICS_CAS_SERVER_PORT": port, "EPICS_CA_SERVER_PORT": port} if port else {}
+        self._launch(command, prefix, ports)
 
     def _launch(self, command, prefix, variables):
         self._command, self._prefix, self._variables = command, prefix, variables

@@ -184,6 +184,13 @@ def test_every_run_of_a_quadem_works_and_leaves_it_acquiring(RE, base, connect):
     assert (base["ODD:EM:AcquireMode"], base["ODD:EM:Acquire"]) == (0, 1)
 
 
+def test_a_quadem_s_current_that_stands_still_counts_beside_a_new_one(base, connect):
+    detectors = connect(DACS, QUADEM).detectors
+    railed = detectors.get()[1]
+    base.change("ODD:EM:Current1:MeanValue_RBV.FLNK", b"")  # so Current2 no longer processes
+    assert detectors.get()[1] == detectors.pd2.get() == railed
+
+
 @pytest.mark.parametrize(
     ("name", "value", "words"),
     [

@@ -56,11 +56,16 @@ class _Camera(Detectors):
             return ""
         return "detectors.regions is missing. `gm-bluesky check --move` finds them."
 
+    def discarded(self) -> int:
+        """The frames that are passed over if the file gives no `discard`."""
+        return 0
+
     def reading(self, frames: Any, **options: Any) -> "Driver":
         from gm_bluesky.devices.camera import CameraInputs
 
         usual = 0 if self.readout == "counts" else "around"
         background = usual if self.background is None else self.background
+        options["saturation"] = max(self.saturation or [0])
         try:
             return CameraInputs(frames, self.regions, background=background, **options)
         except BaseException:
@@ -74,6 +79,7 @@ class CameraClass(_Camera):
     camera: str
     arguments: Annotated[Arguments, AfterValidator(_only_one)] = Field(default=[{}])
     field: str | None = None
+    discard: int | None = Field(default=None, ge=0, le=100)
     width: Pixels | None = None
     height: Pixels | None = None
     bits: Literal[8, 16] | None = None
@@ -90,7 +96,7 @@ class CameraClass(_Camera):
         [device] = instances(self, self.camera, self.arguments, site)
         frames = DeviceFrames(device, self.field, timeout=site.timeout)
         shape = (self.height, self.width) if self.width else None
-        return self.reading(frames, shape=shape, bits=self.bits)
+        return self.reading(frames, shape=shape, bits=self.bits, discard=self.discard)
 
 
 class ImagePV(_Camera, Records):
@@ -101,8 +107,16 @@ class ImagePV(_Camera, Records):
     bits: Literal[8, 16] | None = None
 
     def open(self, site: Site) -> "Driver":
-        frames = self.inputs(self.image, 1, site)
-        return self.reading(frames, shape=(self.height, self.width), bits=self.bits)
+        from gm_bluesky.devices.epics.inputs.area_detector import WaveformFrames
+
+        inputs: Any = self.inputs(self.image, 1, site)
+        trigger = self.trigger[0] if self.trigger else None
+        frames = WaveformFrames(inputs, self.image[0], trigger, site.timeout)
+        more = None if self.discard is None else 0  # The inputs pass over those that are given.
+        return self.reading(frames, shape=(self.height, self.width), bits=self.bits, discard=more)
+
+    def discarded(self) -> int:
+        return 0 if self.trigger else 1
 
 
 class _Optics(Table):
@@ -113,11 +127,13 @@ class _Optics(Table):
     exposure: float | None = Field(default=None, gt=0, le=1000)
     read_noise: NonNegative | None = None
     stray: NonNegative | None = None
+    queue: int | None = Field(default=None, ge=0, le=100)
 
 
 class SimulatedCamera(_Camera):
     source = "simulated_camera"
     simulated_camera: _Optics
+    discard: int | None = Field(default=None, ge=0, le=100)
 
     def open(self, site: Site) -> "Driver":
         from gm_bluesky.devices.adapters import DeviceFrames
@@ -125,7 +141,8 @@ class SimulatedCamera(_Camera):
 
         assert site.sim
         camera = SimCamera(site.sim, **self.simulated_camera.model_dump(exclude_none=True))
-        return self.reading(DeviceFrames(camera, timeout=site.timeout), shape=camera.shape)
+        frames = DeviceFrames(camera, timeout=site.timeout)
+        return self.reading(frames, shape=camera.shape, discard=self.discard)
 
 
 TABLES: tuple[type[BankTable], ...] = (CameraClass, ImagePV, SimulatedCamera)

@@ -87,7 +87,7 @@ class _Class(BankTable):
         made = instances(self, self.class_, self.arguments, site)
         if not isinstance(made[0], Driver):
             return self.adapt(made, site.timeout)
-        scales = {"offset", "tolerance", "open_", "closed", "first", "step"} | (
+        scales = {"offset", "tolerance", "open_", "closed", "first", "step", "discard"} | (
             set() if isinstance(self, Detectors) else {"gain"}
         )
         if unused := sorted(scales & self.model_fields_set):
@@ -127,13 +127,15 @@ class TransmitterClass(_Class, ScaledTransmitter):
 
 
 class DetectorClass(_Class, Detectors):
+    discard: int = Field(default=0, ge=0, le=100)
+
     def hardware_ids(self) -> list[str]:
         return []
 
     def adapt(self, devices: list[Any], timeout: float) -> "Driver":
         from gm_bluesky.devices.adapters import DeviceInputs
 
-        return DeviceInputs(devices, timeout=timeout)
+        return DeviceInputs(devices, discard=self.discard, timeout=timeout)
 
 
 TABLES: tuple[type[BankTable], ...] = (MirrorClass, DetectorClass, ShutterClass, TransmitterClass)

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from gm_bluesky.app.cli import options
 from gm_bluesky.errors import InputError
+from gm_bluesky.sim.ioc_mishaps import MISHAPS
 
 _UPDATES_PER_SECOND = 160  # leaves a server and a client in Python time for their other work
 
@@ -32,6 +33,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="time between updates of the scanned photodiodes "
         "(default: 0.1, and longer above 16 ports)",
     )
+    parser.add_argument(
+        "--mishap",
+        action="append",
+        default=[],
+        choices=MISHAPS,
+        metavar="NAME",
+        help=f"start with a habit of real instruments; may be repeated: {', '.join(MISHAPS)}",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -51,6 +60,8 @@ def run(args: argparse.Namespace) -> int:
     ioc = BenchIOC(bench, prefix=args.prefix, scan_period=scan_period)
 
     async def announce_and_run() -> None:
+        for name in args.mishap:
+            await ioc.change(MISHAPS[name])
         print(
             f"Serving {bench.mirrors} mirrors ({args.prefix}M1:V ...) and {bench.ports} "
             f"photodiodes ({args.prefix}PD1 ...) on {args.interface}. Ctrl-C stops it.",

@@ -1,8 +1,10 @@
 """What scanned and triggered photodiodes share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs
@@ -25,7 +27,7 @@ class EpicsInputs(Inputs):
         if length and len(pvs) != 1:
             raise InputError("`length` is for one waveform that holds all photodiodes.")
         self._length = length
-        self._discard = discard
+        self.discard = discard
         self._timeout = timeout
         self._pvs = OptionalPVs(timeout)
         self._signals = [self._pvs[name] for name in pvs]
@@ -42,9 +44,9 @@ class EpicsInputs(Inputs):
             [[s.value for s in samples] for samples in self._collect(channels, count)]
         ).T
 
-    def arrays(self, count: int) -> list[Floats]:
+    def arrays(self, count: int) -> list[NDArray[Any]]:
         """`count` new values of the first PV, each whole and flat: a camera's frames."""
-        return [sample.values for sample in self._collect([0], count)[0]]
+        return [sample.values.astype(sample.dtype) for sample in self._collect([0], count)[0]]
 
     def close(self) -> None:
         self._pvs.close()

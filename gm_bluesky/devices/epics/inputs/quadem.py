@@ -1,22 +1,23 @@
 """quadEM electrometers, such as the TetrAMM."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 from gm_bluesky.devices.drivers import Channels, HardwareError
-from gm_bluesky.devices.epics.channel_access import connect, get_all, put_all
+from gm_bluesky.devices.epics.borrowed import Borrowed
+from gm_bluesky.devices.epics.channel_access import connect
 from gm_bluesky.devices.epics.inputs.triggered import TriggeredInputs
 from gm_bluesky.devices.epics.layers import Sample
 
 _SINGLE = 2  # AcquireMode
 _SETTINGS = ("TriggerMode", "AveragingTime")
+_SWITCHES = ("EnableCallbacks", "ComputeStatistics")  # of the plugin that averages a current
 
 
 class QuadEMInputs(TriggeredInputs):
     """Currents 1 to 4 of one or more electrometers.
 
-    They are put in single mode for a run, and afterwards back as they were. Acquire is a busy
-    record, on which a waiting write never completes while the acquisition is continuous.
+    They are put in single mode for a run, with their plugins on, and afterwards back as they were.
+    Acquire is a busy record, on which a waiting write never completes in continuous mode.
     """
 
     def __init__(
@@ -31,20 +32,22 @@ class QuadEMInputs(TriggeredInputs):
         self._settings = [self._pvs[p + name].name for p in prefixes for name in _SETTINGS]
         self._modes = [self._pvs[f"{prefix}AcquireMode"] for prefix in prefixes]
         self.pvs += self._modes
-        self._found: list[float] = []
+        self._switches = [self._pvs[f"{p}Current{n}:{s}"] for p, n in inputs for s in _SWITCHES]
+        self._borrowed, self._staged = Borrowed(), False
 
     def stage(self) -> None:
         with self._turn:
-            if self._found:
+            if self._staged:
                 return
             connect(self.pvs)
             if found := self._wrong_settings():
                 raise HardwareError("\n".join(found))
-            self._found = [sample.value for sample in get_all(self._modes + self._triggers)]
+            self._staged = True
             try:
-                for acquire in self._triggers:
-                    acquire.send(0)
-                put_all(self._modes, [_SINGLE] * len(self._modes), overtake=True)
+                self._borrowed.switch(self._triggers, 0)
+                self._borrowed.change([pv for pv in self._switches if pv.connected], 1)
+                self._borrowed.change(self._modes, _SINGLE)
+                self._borrowed.stop_first(self._triggers)
             except HardwareError:
                 self.unstage()
                 raise
@@ -53,17 +56,8 @@ class QuadEMInputs(TriggeredInputs):
     def unstage(self) -> None:
         super().unstage()
         with self._turn:
-            found, self._found = self._found, []
-            if not found:
-                return
-            with suppress(HardwareError):  # a lost IOC has already been reported
-                connect(self._modes + self._triggers)
-            idle = [(acquire, 0.0) for acquire in self._triggers]
-            for pv, value in [*idle, *zip(self._modes + self._triggers, found, strict=True)]:
-                with suppress(HardwareError):
-                    pv.send(int(value))
-            with suppress(HardwareError):
-                get_all(self._triggers)  # answered only after the writes
+            self._borrowed.give_back()
+            self._staged = False
 
     def close(self) -> None:
         self.unstage()
@@ -72,7 +66,8 @@ class QuadEMInputs(TriggeredInputs):
     def _wrong_settings(self) -> list[str]:
         """Those with which a single acquisition would not end by itself, or not in time."""
         found = []
-        values = self._pvs.fetch([*self._settings, self._modes[0].name])
+        optional = (*self._switches, *self._counters.values())  # so that all are sought at once
+        values = self._pvs.fetch([*self._settings, *(pv.name for pv in (*optional, *self._modes))])
         for name, value in zip(self._settings, values, strict=False):
             if name.endswith("TriggerMode") and value:
                 found.append(
@@ -91,7 +86,7 @@ class QuadEMInputs(TriggeredInputs):
 
     def _collect(self, indices: Channels, count: int) -> list[list[Sample]]:
         with self._turn:
-            if self._found:
+            if self._staged:
                 return super()._collect(indices, count)
             self.stage()  # for one reading outside a run
             try:

@@ -1,5 +1,6 @@
 """Photodiodes whose records process by themselves."""
 
+import re
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -67,6 +68,11 @@ class ScannedInputs(EpicsInputs):
             return super()._give_up(flaws)
         (first, why), *others = unscanned.items()
         told = f"{first.name} {why}" + f" (nor did {len(others)} more update)" * bool(others)
+        if quadem := re.fullmatch(r"(.*)Current[1-4]:MeanValue_RBV", first.name):
+            return HardwareError(
+                f"No new reading within {self._timeout:g} s: {told}. The electrometer is idle, or "
+                f'that current is at full scale. Replace `pvs` with: quadem = "{quadem[1]}"'
+            )
         procs = [f"{record_of(pv.name)}.PROC" for pv in self._signals]
         shown = ", ".join(f'"{name}"' for name in procs[:4]) + ", ..." * (len(procs) > 4)
         return HardwareError(
@@ -111,10 +117,10 @@ class ScannedInputs(EpicsInputs):
                     continue
                 stamps[pv] = sample.stamp
                 seen[pv] += 1
-                if seen[pv] <= self._discard or not waiting[pv]:
+                if seen[pv] <= self.discard or not waiting[pv]:
                     progress = now
                     deadline.renew()
-                if seen[pv] > self._discard and not waiting[pv]:
+                if seen[pv] > self.discard and not waiting[pv]:
                     kept[pv].append(sample)
                     if len(kept[pv]) == count:
                         del waiting[pv]
