@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gm_bluesky.devices.visa.text import Template, numbers
+from gm_bluesky.devices.visa.text import Replies, Template, numbers
 
 
 @pytest.mark.parametrize(
@@ -66,3 +66,38 @@ def test_a_form_finds_the_number_and_checks_the_rest():
     for reply in ("CH12 2.5 mW", "CH3 2.5 W"):
         with pytest.raises(ValueError, match="does not match"):
             numbers(reply, form, "12")
+
+
+@pytest.mark.parametrize(
+    ("reply", "keys", "values"),
+    [
+        ("-2.0,1.5E-3,OK", {"form": "{_},{value},{_}"}, [0.0015]),
+        ("12 34 56", {"form": "{_} {value} {_}"}, [34]),
+        ("2026-01-01 10:00:01;7", {"form": "{_};{value}"}, [7]),
+        ("1,5E-03", {}, [0.0015]),
+        ("1,5E-03,-2,5E-03", {}, [0.0015, -0.0025]),
+        ("1,5;2,25", {}, [1.5, 2.25]),
+        ("-2,0;1,5 W", {"form": "{_};{value} W", "decimal": ","}, [1.5]),
+        ("1.234,5", {"decimal": ","}, [1234.5]),
+        ("1,234,567", {"decimal": "."}, [1234567]),
+        ("12,500", {"checked": True}, [12.5]),
+        ("1.5,TRIP", {"checked": True}, [1.5, np.nan]),
+        ("OVER,-OL,+9.99999E+37", {}, [np.inf, -np.inf, np.inf]),
+    ],
+)
+def test_fields_local_formats_and_overloads(reply, keys, values):
+    found = Replies(**{"form": None, "decimal": None, "checked": False} | keys)
+    np.testing.assert_array_equal([n.value for n in found.read(reply, "", len(values))], values)
+
+
+@pytest.mark.parametrize(
+    ("reply", "count", "checked", "told"),
+    [
+        ("0,25", 1, False, 'decimal = ",".*reply = "{_},{value}"'),
+        ("1.5,TRIP", 2, False, "not a number"),
+        ('-113,"Undefined header"', 2, True, "not a number"),
+    ],
+)
+def test_what_could_mean_two_things_is_not_guessed(reply, count, checked, told):
+    with pytest.raises(ValueError, match=told):
+        Replies(None, None, checked=checked).read(reply, "", count)

@@ -6,17 +6,26 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    TypeAdapter,
+    model_validator,
+)
 
 from gm_bluesky._util.arrays import MAX_CHANNELS
 from gm_bluesky.app.bench.lock import BenchLock
 from gm_bluesky.app.bench.tables import (
     BankTable,
     Detectors,
+    Factors,
     Numbers,
     ScaledMirrors,
     ScaledShutters,
     ScaledTransmitter,
+    Seconds,
     Site,
     Table,
     distinct,
@@ -69,9 +78,22 @@ def _with_value(template: str) -> str:
 
 
 def _without_value(template: str) -> str:
-    if "value" in _fields(template):
-        raise ValueError("it cannot hold {value}")
+    for field in {"value", "_"} & set(_fields(template)):
+        raise ValueError(f"it cannot hold {{{field}}}")
     return template
+
+
+def _setting(lines: list[str]) -> list[str]:
+    fields = [field for line in lines for field in _fields(line)]
+    if "value" not in fields:
+        raise ValueError("put {value} where the number stands")
+    if "_" in fields:
+        raise ValueError("it cannot hold {_}")
+    return lines
+
+
+def _one_or_more(lines: list[str]) -> str | list[str]:
+    return lines[0] if len(lines) == 1 else lines
 
 
 def _ending(text: str) -> str:
@@ -82,6 +104,12 @@ def _ending(text: str) -> str:
 
 Valued = Annotated[str, AfterValidator(_with_value)]
 Command = Annotated[str, AfterValidator(_without_value)]
+Commands = Annotated[list[Command], BeforeValidator(listed), Field(max_length=100)]
+_AS_GIVEN = PlainSerializer(_one_or_more)  # a run records the file
+Query = Annotated[Commands, Field(min_length=1), _AS_GIVEN]
+Write = Annotated[
+    list[str], BeforeValidator(listed), Field(max_length=100), AfterValidator(_setting), _AS_GIVEN
+]
 Ending = Annotated[str, AfterValidator(_ending)]
 
 
@@ -127,6 +155,7 @@ class _Links:
 
     def link(self, resource: str, table: "_Instrument") -> "Link":
         from gm_bluesky.devices.visa.link import Dialect, Link
+        from gm_bluesky.devices.visa.text import Template
 
         dialect = Dialect(**table.model_dump(include=set(_Dialect.model_fields)))
         link = self._links.setdefault(_identity(resource), Link(resource, dialect, self._timeout))
@@ -137,6 +166,10 @@ class _Links:
                 f"{table.bank}.{differ[0]} differs from that of another table with {resource}. "
                 "They share one connection: give both the same."
             )
+        link.pace.pause = max(link.pace.pause, table.pause)
+        link.boot_time = max(link.boot_time, table.boot_time)
+        commands = (Template(command).fill("") for command in table.on_connect)
+        link.on_connect += [command for command in commands if command not in link.on_connect]
         return link
 
     def _greet(self) -> None:
@@ -159,7 +192,11 @@ class _Instrument(_Dialect, BankTable):
     resource: Resources
     channels: Annotated[list[list[str]], BeforeValidator(_channels)] | None = None
     reply: Valued | None = None
-    setup: Annotated[list[Command], BeforeValidator(listed), Field(max_length=100)] = Field([])
+    decimal: Literal[".", ","] | None = None
+    setup: Commands = Field([])
+    on_connect: Commands = Field([])
+    pause: Seconds = 0.0
+    boot_time: Seconds = 0.0
 
     @property
     def places(self) -> list[tuple[str, str]]:
@@ -177,7 +214,10 @@ class _Instrument(_Dialect, BankTable):
     @model_validator(mode="after")
     def _addressed(self) -> Self:
         distinct([f"{_identity(resource)[5:]} {name}".strip() for resource, name in self.places])
-        commands = [getattr(self, key, None) for key in ("write", "query", "reply")] + self.setup
+        keys = ("write", "query", "reply", "setup")
+        commands = [command for key in keys for command in listed(getattr(self, key, None))]
+        if any(map(_fields, self.on_connect)):
+            raise ValueError("on_connect is for the whole instrument, and cannot hold {channel}")
         if not self.channels and any("channel" in _fields(c) for c in commands if c):
             raise ValueError("channels is missing. Add what stands for {channel}, as [1, 2, 3, 4]")
         return self
@@ -199,8 +239,8 @@ class _Instrument(_Dialect, BankTable):
 
 
 class _Outputs(_Instrument):
-    write: Valued
-    query: Command | None = None
+    write: Write
+    query: Query | None = None
     initial: Numbers | None = None
 
     @model_validator(mode="after")
@@ -210,25 +250,31 @@ class _Outputs(_Instrument):
                 "give query, which reads a channel back, or else initial, its value before the "
                 "first move"
             )
-        if len(set(self.hardware_ids())) < len(self.places) and "channel" not in _fields(
-            self.write
-        ):
+        addressed = any("channel" in _fields(line) for line in self.write)
+        if len(set(self.hardware_ids())) < len(self.places) and not addressed:
             raise ValueError("write would move only one channel. Put {channel} in it")
         return self
 
     def driver(self, addresses: "list[Address]", site: Site) -> "Driver":
-        from gm_bluesky.devices.visa.banks import VisaOutputs
+        from gm_bluesky.devices.visa.outputs import VisaOutputs
 
         assert isinstance(self, ScaledMirrors | ScaledShutters | ScaledTransmitter)
         size = len(addresses)
         scale = self.scale(site.words if isinstance(self, ScaledTransmitter) else size)
         initial = self.each("initial", size) if self.initial else np.nan
-        options: dict[str, Any] = {"initial": initial, "reply": self.reply, "setup": self.setup}
-        return VisaOutputs(addresses, self.write, self.query, **options | scale)
+        options: dict[str, Any] = self.model_dump(include={"reply", "decimal", "setup"})
+        return VisaOutputs(
+            addresses, self.write, self.query or (), initial=initial, **options | scale
+        )
 
 
 class VisaMirrors(_Outputs, ScaledMirrors):
-    pass
+    readback_gain: Factors | None = None
+    readback_offset: Numbers | None = None
+
+    def scale(self, size: int) -> dict[str, Any]:
+        own = {key: self.each(key, size) for key in ("readback_gain", "readback_offset")}
+        return super().scale(size) | own | {"exact": False}
 
 
 class VisaShutters(_Outputs, ScaledShutters):
@@ -240,20 +286,23 @@ class VisaTransmitter(_Outputs, ScaledTransmitter):
 
 
 class VisaDetectors(_Instrument, Detectors):
-    query: Command
+    query: Query
     discard: int = Field(default=0, ge=0, le=100)
 
     def driver(self, addresses: "list[Address]", site: Site) -> "Driver":
         from gm_bluesky.devices.visa.banks import VisaInputs
 
         in_db, level = self.readout == "dB", self.each("saturation", len(addresses))
+        if level is not None and not in_db:  # an overload's own sign is not always the signal's
+            level = np.copysign(np.where(level > 0, level, np.nan), self.each("gain", len(level)))
         return VisaInputs(
             addresses,
             self.query,
             discard=self.discard,
-            overrange=np.nan if level is None else np.where(in_db | (level > 0), level, np.nan),
-            underrange=_DARKNESS if in_db else np.nan,
+            overrange=np.nan if level is None else level,
+            underrange=_DARKNESS if in_db else None,
             reply=self.reply,
+            decimal=self.decimal,
             setup=self.setup,
         )
 
