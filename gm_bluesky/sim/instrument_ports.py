@@ -56,7 +56,9 @@ class Port:
             while self._readable(source) and (data := read()):
                 *lines, rest = (rest[-_LONGEST_COMMAND:] + data).split(self.instrument.terminator)
                 for line in lines:
-                    send(self.instrument.answer(line.decode("latin-1")).encode("latin-1"))
+                    send(self.instrument.respond(line.decode("latin-1")).encode("latin-1"))
+                    if self.instrument.hangs_up and isinstance(source, socket.socket):
+                        return
 
 
 class SocketPort(Port):
@@ -89,6 +91,7 @@ class SocketPort(Port):
 
         with client:
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self.instrument.opened()
             self._converse(client, read, client.sendall)
 
 

@@ -1,10 +1,11 @@
 """The simulated bench as instruments that take lines of text.
 
 They know the commands that the starter files use, and copy the habits that trouble a driver:
-echoes, prompts, rounded readbacks, silent refusals and 9.9E37.
+echoes, prompts, rounded readbacks, silent refusals and 9.9E37. `Mishaps` adds worse ones.
 """
 
 import re
+import time
 from collections import deque
 from collections.abc import Callable
 from threading import RLock
@@ -13,27 +14,48 @@ from typing import ClassVar
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky.sim.mishaps import Mishaps
 from gm_bluesky.sim.physics import SimBench
 
 _NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?)"
 _LIST = r" *\(@(\d{1,4}(?:[,:]\d{1,4})*)\)"
 _OVERRANGE = 9.9e37
+_UNLUCKY = 1  # the mirror that the mishaps of one mirror befall
+_FULL_SCALE = 2  # times a power of ten, for each of a meter's ranges
 
 
 class Rack:
     """The bench behind all the instruments. Hold `lock` while using it."""
 
-    def __init__(self, bench: SimBench) -> None:
+    def __init__(self, bench: SimBench, mishaps: Mishaps | None = None) -> None:
         self.bench = bench
+        self.mishaps = mishaps or Mishaps()
+        self.ranging = np.ones(bench.ports, bool)  #: whether each meter chooses its own range
+        self._ranges = np.full(bench.ports, np.inf)
+        self._asked: dict[int, float] = {}  # of a source that is at its limit
+        self._served, self._held = 0, 0.0  # of the last meter
         self.lock = RLock()
         self._reading: Floats = np.empty(0)
         self._unserved: set[int] = set()
 
     def move(self, index: int, value: float) -> None:
-        volts = self.bench.setpoints
+        volts, limit = self.bench.setpoints, self.mishaps.compliance
         volts[index] = value
+        self._asked.pop(index, None)
+        if index == _UNLUCKY and limit is not None and value > limit:
+            volts[index], self._asked[index] = limit, value
         self.bench.move(volts)
         self._unserved.clear()
+
+    def setpoint(self, index: int) -> float:
+        return self._asked.get(index, float(self.bench.setpoints[index]))
+
+    def readback(self, index: int) -> float:
+        mishaps = self.mishaps
+        value = float(self.bench.volts[index]) + mishaps.readback_offset
+        if step := mishaps.readback_step:
+            value = step * round(value / step)
+        return value if mishaps.readback_floor is None else max(value, mishaps.readback_floor)
 
     def shutter(self, index: int, value: float) -> None:
         self.bench.shutters[index] = value
@@ -49,7 +71,21 @@ class Rack:
             self._reading, self._unserved = self.bench.read(), set(range(self.bench.ports))
         self._unserved.remove(index)
         value, ceiling = float(self._reading[index]), self.bench.settings.saturation
-        return _OVERRANGE if ceiling and value >= ceiling else value
+        return _OVERRANGE if ceiling and value >= ceiling else self._shown(index, value)
+
+    def _shown(self, index: int, value: float) -> float:
+        mishaps, top = self.mishaps, self._ranges[index]
+        self._ranges[index] = _FULL_SCALE * 10 ** np.ceil(np.log10(max(value, 1e-30) / _FULL_SCALE))
+        if value > top and self.ranging[index]:
+            if mishaps.overload:
+                return mishaps.overload * _OVERRANGE
+            value = top if mishaps.autorange else value
+        if index < self.bench.ports - 1:
+            return value
+        self._served += 1
+        if self._served <= (mishaps.frozen or np.inf):
+            self._held = value * mishaps.unit
+        return self._held
 
 
 class Instrument:
@@ -60,6 +96,44 @@ class Instrument:
 
     def __init__(self, rack: Rack) -> None:
         self.rack = rack
+        self._deaf_until = 0.0
+        self._commands = self._replies = 0
+        self._remote = False
+
+    def opened(self) -> None:
+        """A client has opened its port."""
+        self._deaf_until = time.monotonic() + self.rack.mishaps.boot_time
+
+    @property
+    def hangs_up(self) -> bool:
+        """Whether it closes the connection after the command that it has just taken."""
+        every = self.rack.mishaps.hang_up
+        return bool(every and not self._commands % every)
+
+    def respond(self, line: str) -> str:
+        """Its `answer`, after the mishaps of the link."""
+        mishaps = self.rack.mishaps
+        self._commands += 1
+        if time.monotonic() < self._deaf_until:
+            return ""
+        self._remote |= line.strip().upper() == "SYST:REM"
+        if mishaps.local and not self._remote:
+            return ""
+        reply = self.answer(line)
+        if "?" not in line:
+            self._deaf_until = time.monotonic() + mishaps.pause
+            return reply
+        self._replies += 1
+        if self._replies == mishaps.late_reply:
+            time.sleep(mishaps.lateness)
+        if mishaps.decimal_comma:
+            reply = re.sub(r"(?<=\d),(?=[-+\d])", ";", reply).replace(".", ",")
+        others = {
+            mishaps.doubled_reply: 2 * reply,
+            mishaps.unasked_reply: f"OVER TEMPERATURE{self.terminator.decode()}{reply}",
+            mishaps.missed_reply: "",
+        }
+        return others.get(self._replies, reply)
 
     def answer(self, line: str) -> str:
         """All that it sends back, with any echo, terminator and prompt."""
@@ -79,6 +153,7 @@ class _Scpi(Instrument):
         self.commands: dict[str, Callable[..., str | None]] = {
             r"\*IDN\?": lambda: f"gm-bluesky,{self.title},0,0",
             r"\*CLS": self._errors.clear,
+            r"SYST:REM": lambda: None,
             r"SYST:ERR\?": lambda: self._errors.popleft() if self._errors else '+0,"No error"',
         }
 
@@ -105,7 +180,10 @@ def _require(in_range: bool) -> None:
 
 
 class Source(_Scpi):
-    """Every mirror, by SCPI's channel lists. All ports, and shutters or a transmitter, are too."""
+    """Every mirror, by SCPI's channel lists. All ports, and shutters or a transmitter, are too.
+
+    A mirror may also be selected first, as with `INST:NSEL 2`.
+    """
 
     title = "SCPI source, shutters and meter: all channels"
 
@@ -113,12 +191,21 @@ class Source(_Scpi):
         super().__init__(rack)
         bench = rack.bench
         drive = "CURR" if bench.settings.drive == "current" else "VOLT"
+        self._selected = "1"
+        setpoints, readbacks = self._monitor(rack.setpoint), self._monitor(rack.readback)
         self.commands |= {
-            rf"{drive} {_NUMBER},{_LIST}": self._set,
-            rf"{drive}\?{_LIST}": self._query(lambda i: bench.setpoints[i], bench.mirrors),
-            rf"MEAS:{drive}\?{_LIST}": self._query(lambda i: bench.volts[i], bench.mirrors),
+            r"INST:NSEL (\d{1,4})": lambda channel: setattr(self, "_selected", channel),
+            rf"{drive} {_NUMBER}": lambda value: self._set(value, self._selected),
+            rf"{drive}\?": lambda: setpoints(self._selected),
+            rf"MEAS:{drive}\?": lambda: readbacks(self._selected),
             rf"MEAS:POW\?{_LIST}": self._query(rack.measure, bench.ports),
         }
+        if not rack.mishaps.select:
+            self.commands |= {
+                rf"{drive} {_NUMBER},{_LIST}": self._set,
+                rf"{drive}\?{_LIST}": setpoints,
+                rf"MEAS:{drive}\?{_LIST}": readbacks,
+            }
         if bench.code is None:
             self.commands |= {
                 rf"SHUT ([01]),{_LIST}": self._shut,
@@ -137,7 +224,18 @@ class Source(_Scpi):
         low, high = self.rack.bench.limits
         _require(low <= float(value) <= high)
         for index in _indices(channels, self.rack.bench.mirrors):
+            if self._tripped(index):
+                raise _RefusedError('-300,"Overcurrent"')
             self.rack.move(index, float(value))
+
+    def _tripped(self, index: int) -> bool:
+        return self.rack.mishaps.tripped and index == _UNLUCKY
+
+    def _monitor(self, value: Callable[[int], float]) -> Callable[[str], str]:
+        return lambda channels: ",".join(
+            "TRIP" if self._tripped(i) else f"{value(i):+.6E}"
+            for i in _indices(channels, self.rack.bench.mirrors)
+        )
 
     def _shut(self, value: str, channels: str) -> None:
         for index in _indices(channels, self.rack.bench.mirrors):
@@ -162,18 +260,23 @@ class Meter(_Scpi):
         self.title = f"PM100: port {index + 1}"
         self._index = index
         self.unit = "W"
+        self._fields = rack.mishaps.fields
         self.commands |= {
             r"READ\?|MEAS:POW\?": self._read,
             r"SENS:POW:UNIT (W|DBM)": lambda unit: setattr(self, "unit", unit),
             rf"SENS:CORR:WAV {_NUMBER}": lambda nm: _require(400 <= float(nm) <= 1700),
-            r"CONF:POW|SENS:POW:RANG:AUTO (?:ON|OFF|0|1)|SENS:AVER:COUN \d+": lambda: None,
+            r"SENS:POW:RANG:AUTO (ON|OFF|0|1)": lambda on: rack.ranging.put(
+                index, on in ("ON", "1")
+            ),
+            r"FORM:ELEM READ": lambda: setattr(self, "_fields", False),
+            r"CONF:POW|SENS:AVER:COUN \d+": lambda: None,
         }
 
     def _read(self) -> str:
         value = self.rack.measure(self._index)
-        if self.unit == "DBM" and value != _OVERRANGE:
+        if self.unit == "DBM" and abs(value) != _OVERRANGE:
             value = 30 + 10 * np.log10(value) if value > 0 else -_OVERRANGE
-        return f"{value:.8E}"
+        return f"-2.0E+00,{value:.8E},+0" if self._fields else f"{value:.8E}"
 
 
 class PiezoController(Instrument):
@@ -203,6 +306,6 @@ class PiezoController(Instrument):
             return "CMD_NOT_DEFINED"
         index, bench = self._axes[match[1]], self.rack.bench
         if match[2] is None:
-            return f"[{bench.volts[index]:6.1f}]\r"
+            return f"[{self.rack.readback(index):6.1f}]\r"
         self.rack.move(index, float(np.clip(float(match[2]), *bench.limits)))
         return ""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.wording import aligned, counted, percent
@@ -60,6 +61,23 @@ class Findings:
         """What this bench's actuators are called."""
         return "shifter" if self.circuit else "mirror"
 
+    def advise(self, table: str, key: str, value: ArrayLike) -> None:
+        """Put a line under its table's heading, in place of any earlier one for that key."""
+        if (heading := f"[{table}]") not in self.lines:
+            at = 0 if table == "mirrors" else len(self.lines)
+            gap = [""] * bool(self.lines)
+            self.lines[at:at] = [*gap, heading] if at else [heading, *gap]
+        end = self.lines.index(heading) + 1
+        while self.lines[end:] and self.lines[end] and not self.lines[end].startswith(f"{key} ="):
+            end += 1
+        replaced = any(self.lines[end : end + 1])
+        self.lines[end : end + replaced] = [f"{key} = {_spelt(np.asarray(value))}"]
+
+    def advise_discard(self, bench: Bench, more: int) -> None:
+        """Add the line that passes over so many more readings, if the file has one to raise."""
+        if (given := getattr(bench.file.detectors, "discard", None)) is not None:
+            self.advise("detectors", "discard", given + more)
+
     def __str__(self) -> str:
         parts = [
             f"Bench {self.bench}: connected.",
@@ -86,6 +104,10 @@ class Findings:
         count = len(self.problems)
         verdict = f"{counted(count, 'problem')} found." if count else "No problem found."
         return "\n\n".join([*parts, "\n".join([*(f"Note: {n}" for n in self.notes), verdict])])
+
+
+def _spelt(value: Floats) -> str:
+    return f"[{', '.join(map(_spelt, value))}]" if value.ndim else f"{value:.4g}"
 
 
 def _table(label: str, rows: list[dict[str, Any]], units: str = "V") -> str:
@@ -197,7 +219,7 @@ def inspect_detectors(bench: Bench, findings: Findings) -> None:
         elif level[i] < -5 * noise[i] - 0.02 * np.abs(level).mean():
             findings.problems.append(
                 f'{source} is negative. Set its `dark`, make `gain` -1, or give readout = "dB" if '
-                "it reads in dB."
+                "all read in dB. If only this one does, change its unit."
             )
         elif noise.any() and not noise[i] and not (readout.counted and not level[i]):
             notes.append(f"{source} never changes. Is it stuck, saturated or unplugged?")
@@ -253,7 +275,9 @@ def _judge_powers(rows: Floats, bench: Bench, findings: Findings) -> list[str]:
     if abs(light) <= 4 * _scatter(totals)[0]:
         findings.problems.append("No light above the noise. Is the laser on?")
     elif not _scatter(rows).any() and not bench.simulated:
-        findings.problems.append("No detector ever changes. Is the laser on, and the ADC running?")
+        findings.problems.append(
+            "No detector ever changes. Is the laser on, and the ADC running? Has a meter frozen?"
+        )
     elif (totals > 0).all():
         findings.noise = float(np.sqrt(np.mean(_scatter(rows / totals) ** 2)))
         if findings.noise * rows.shape[1] > NOISY:

@@ -82,11 +82,12 @@ class LagCheck:
             )
             return False
         if old := int(np.sum(_apart(rows, settings[-2][-1]) < _apart(rows, rows[-1]) / 3)):
+            more = old * round(self._stroke.bench.detectors.averages.get())
+            self._findings.advise_discard(self._stroke.bench, more)
             self._findings.problems.append(
                 f"The readings lag the moves by {counted(old, 'reading')}, even after a wait of "
-                f"{_LONGEST:g} s. The detector hands out old values: raise `discard` by "
-                f"{old * round(self._stroke.bench.detectors.averages.get())}, or make its query or "
-                "trigger start a new measurement."
+                f"{_LONGEST:g} s. The detector hands out old values: raise `discard` by {more}, or "
+                "make its query or trigger start a new measurement."
             )
         return not old
 
@@ -124,7 +125,7 @@ class LagCheck:
                 found = _TRIAL_TIMES[first]
                 break
         yield from stroke.go(mirror, stroke.rest[index], long_wait)
-        return found if found or swing > self._least else None
+        return found if swing > self._least else None
 
     def _time_unread(self, lag: float) -> MsgGenerator[tuple[float, float]]:
         """The lag and the wait to advise, once moves with no reading are allowed for.

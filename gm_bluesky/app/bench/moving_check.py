@@ -1,4 +1,4 @@
-"""The plan of `check --move`: a camera's regions, lag, volts per turn, hysteresis and drift."""
+"""The plan of `check --move`: a camera's regions, the meters, lag, volts per turn and drift."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,10 +8,14 @@ import bluesky.preprocessors as bpp
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.wording import numbered
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.bench.check import NOISY, Findings, inspect_detectors
+from gm_bluesky.app.bench.clamp_check import find_stop
 from gm_bluesky.app.bench.lag_check import LagCheck
+from gm_bluesky.app.bench.link_check import advise_links, put_back, try_pace, try_readbacks
+from gm_bluesky.app.bench.meter_check import MeterCheck
 from gm_bluesky.app.bench.spot_check import find_spots, with_regions
 from gm_bluesky.app.bench.stroke import Stroke
 from gm_bluesky.app.bench.word_check import check_words, light_shifter
@@ -35,7 +39,7 @@ Tell = Callable[[str], None]
 def measure_bench(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]:
     """Add the measurements to `findings`, and put the mirrors back. Each sweep is a run."""
     mirrors = bench.mirrors
-    start = np.clip(mirrors.get(), *mirrors.limits)
+    start = mirrors.get()
     settings = {each: each.get() for each in (mirrors.settle_time, bench.detectors.averages)}
     if (transmitter := bench.transmitter) is not None:
         word = np.clip(np.nan_to_num(transmitter.get()), 1, transmitter.words)
@@ -44,9 +48,10 @@ def measure_bench(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[
     def restore() -> MsgGenerator[None]:
         for setting, value in settings.items():
             yield from bps.mv(setting, value)
-        yield from bps.mv(mirrors, start)
+        yield from put_back(bench, start)
 
     yield from bpp.finalize_wrapper(_measure(bench, findings, tell), restore())
+    advise_links(bench, findings)
 
 
 def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]:
@@ -71,7 +76,22 @@ def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]
     stroke, mirrors, detectors = Stroke(bench), bench.mirrors, bench.detectors
     staged = partial(bpp.stage_wrapper, devices=[detectors])
     given = mirrors.settle_time.get()
+    # Counters and a camera's regions have no units or ranges of their own.
+    metered = not (
+        READOUTS[detectors.readout].counted or isinstance(detectors.driver, CameraInputs)
+    )
+    meters = MeterCheck(stroke, findings)
+    yield from try_readbacks(stroke, findings, given)
+    if metered and not findings.problems:
+        tell("Comparing the detectors")
+        yield from staged(meters.levels(given))
+    if findings.problems:
+        return
     wait = yield from staged(LagCheck(stroke, findings).settle_time(tell))
+    if not findings.problems:
+        yield from staged(try_pace(stroke, findings, wait or given))
+    if metered and not findings.problems:
+        yield from staged(meters.ranges(wait or given))
     if findings.problems:
         return
     if findings.lag and given < findings.lag:
@@ -97,9 +117,15 @@ def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]
             tell(f"Sweeping {findings.noun} {index + 1} of {mirrors.size}")
             if bench.circuit:
                 yield from staged(light_shifter(stroke, index))
-            fits[index] = fit = yield from _sweep(stroke, index)
+            fit, powers = yield from _sweep(stroke, index)
+            if find_stop(stroke, index, powers, findings):
+                fit = None
+            else:
+                fits[index] = fit
         row["volts_per_turn"] = fit and fit.volts_per_turn
         row["hysteresis"] = fit and fit.hysteresis
+    if metered:  # one may have frozen since
+        yield from staged(meters.levels(wait or given))
     _judge(stroke, fits, findings)
     _advise(bench, wait, findings)
     # The drift is scaled by the sweeps' fringes, which a circuit makes with different words.
@@ -109,16 +135,22 @@ def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]
         findings.drift = yield from staged(_drift(stroke, found))
 
 
-def _sweep(stroke: Stroke, index: int) -> MsgGenerator[FringeFit | None]:
+def _sweep(stroke: Stroke, index: int) -> MsgGenerator[tuple[FringeFit | None, Floats]]:
+    """The fit, and the powers on the way out and back."""
     bench, kind = stroke.bench, stroke.actuator
     mirror, low, high = bench.mirrors.members[index], stroke.low[index], stroke.high[index]
     unknown = (high - low) / _SHORTEST_TURN if kind.memory else 0 if kind.heats else np.inf
     points = int(np.clip(_POINTS_A_TURN * (stroke.turns[index] or unknown), *_POINTS)) + 1
     if kind.memory:
         yield from bps.mv(mirror, high)  # the loop then starts from a known state
-    fit = yield from phase_sweep([bench.detectors], [mirror], low, high, points, back=True)
+    rows: list[Floats] = []
+    watch = bench.detectors.subscribe(lambda value, **_: rows.append(value), run=False)
+    try:
+        fit = yield from phase_sweep([bench.detectors], [mirror], low, high, points, back=True)
+    finally:
+        bench.detectors.unsubscribe(watch)
     yield from bps.mv(mirror, stroke.rest[index])
-    return fit
+    return fit, READOUTS[bench.detectors.readout].linear(np.array(rows[-2 * points :]))
 
 
 def _drift(stroke: Stroke, fits: list[FringeFit]) -> MsgGenerator[float]:
@@ -164,10 +196,9 @@ def _judge(stroke: Stroke, fits: dict[int, FringeFit | None], findings: Findings
 
 
 def _advise(bench: Bench, wait: float | None, findings: Findings) -> None:
-    lines = [] if wait is None else [f"settle_time = {wait:.3g}"]
+    if wait is not None:
+        findings.advise("mirrors", "settle_time", wait)
     if all(turns := [row["volts_per_turn"] for row in findings.mirrors]):
         # Fringes cannot tell which way a mirror moves, so the file's signs are kept.
         signed = np.copysign(turns, bench.volts_per_turn or 1.0)
-        lines.append(f"volts_per_turn = [{', '.join(f'{v:.4g}' for v in signed)}]")
-    if lines:
-        findings.lines[:0] = ["[mirrors]", *lines, *[""] * bool(findings.lines)]
+        findings.advise("mirrors", "volts_per_turn", signed)

@@ -62,10 +62,13 @@ class Stroke:
         yield from bps.mv(device, volts)
 
     def shares(self) -> MsgGenerator[Floats]:
+        return shares_of((yield from self.powers()))
+
+    def powers(self) -> MsgGenerator[Floats]:
         detectors = self.bench.detectors
         yield from bps.trigger(detectors, wait=True)
         reading = yield from bps.read(detectors)
-        return shares_of(READOUTS[detectors.readout].linear(reading[detectors.name]["value"]))
+        return READOUTS[detectors.readout].linear(reading[detectors.name]["value"])
 
     def _volts(self, effort: Floats) -> Floats:
         return np.clip(self.actuator.volts(effort), *self._limits)

@@ -25,16 +25,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--serial", action="store_true", help="put the piezo controllers on pseudo-terminals"
     )
+    parser.add_argument(
+        "--mishap",
+        action="append",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="give the instruments a fault, such as pause=0.02 or autorange; may be repeated",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.app.bench.source import load_simulator
     from gm_bluesky.sim.instrument_ports import Port, SerialPort, SocketPort
     from gm_bluesky.sim.instruments import Instrument, Meter, PiezoController, Rack, Source
+    from gm_bluesky.sim.mishaps import read_mishaps
 
     timing = {} if args.bench else {"settling_time": 0.02, "reading_time": 0.03}
     bench = load_simulator(args.bench, ports=args.ports, real_time=True, **timing)
-    rack = Rack(bench)
+    rack = Rack(bench, read_mishaps(args.mishap))
     instruments: list[Instrument] = [Source(rack)]
     if max(bench.mirrors, bench.ports) <= _MOST_SEPARATE:
         instruments += [PiezoController(rack, first) for first in range(0, bench.mirrors, 3)]
