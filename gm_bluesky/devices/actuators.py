@@ -129,7 +129,13 @@ class ActuatorBank(Bank):
             self._settle(stopped)
             self._changed(channels)
 
-        return self._jobs.start(channels, move, self._in_turn)
+        return self._jobs.start(
+            channels, move, self._in_turn and not self._coldest(channels, values)
+        )
+
+    def _coldest(self, channels: Channels, values: Floats) -> bool:
+        """Whether they go as near to zero as they can, which no other channel can forbid."""
+        return False
 
     def stop(self, *, success: bool = False, channels: Channels | None = None) -> None:
         self._jobs.stop(channels or self.channels, success=success)
@@ -213,11 +219,16 @@ class MirrorBank(ActuatorBank):
                 f"{self.member_name(channels[i])} cannot go to {float(values[i])!r} {self.units}: "
                 f"its limits are {low[i]:g} to {high[i]:g} {self.units}."
             )
+        if self._coldest(channels, values):
+            return
         # While others move, a member's move can be judged only when its turn comes.
         if self._cap and len(channels) == self.size:
             self._capped(self._cap, np.zeros(self.size), channels, values)
         elif self._cap and self._jobs.idle:
             self._capped(self._cap, self._setpoints(self.channels), channels, values)
+
+    def _coldest(self, channels: Channels, values: Floats) -> bool:
+        return np.array_equal(values, np.clip(0, self._low[channels], self._high[channels]))
 
     def _capped(self, cap: PowerCap, start: Floats, channels: Channels, values: Floats) -> Floats:
         """Where the whole bank would be, if that is allowed. Cooling down always is."""
@@ -238,7 +249,7 @@ class MirrorBank(ActuatorBank):
         return start
 
     def _travel(self, channels: Channels, values: Floats, stopped: Event) -> None:
-        if self._cap:
+        if self._cap and not self._coldest(channels, values):
             start = self._setpoints(self.channels)
             for stop in self._cap.way(start, self._capped(self._cap, start, channels, values)):
                 if cooling := np.flatnonzero(stop != start).tolist():

@@ -105,6 +105,12 @@ class Criteria:
     #: Systematic phase error, in rad rms, above which a model is not trusted. A codeword loses its
     #: square on average.
     untrusted_phase_error: float = 0.11
+    #: A shifter whose phase rises less than this fraction of the usual one's, over the top third of
+    #: its range, is tried for a clamp. Higher costs only computing time.
+    clamped_slope: float = 0.8
+    #: A detector that reads this many times more or less than the others is named. Lower names
+    #: lossy ports.
+    odd_scale: float = 30.0
     #: A change of the reading while nothing moves that counts as lag. It loses about 0.5 %.
     lag: float = 0.1
     #: A fitted drift, in rad per √reading, above which one setting is watched before the codewords

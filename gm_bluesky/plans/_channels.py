@@ -80,6 +80,11 @@ class Channels(Joined):
                 yield from self._set(np.clip(stop, *self.own_limits()), everything)
         yield from self._set(values, everything)
 
+    def moves_to(self, values: Floats) -> list[tuple[Any, Any]]:
+        """What to set to which value, for parking. The next `move` then sets every device."""
+        self._sent = None
+        return _merged(list(zip(self.devices, self.split(values), strict=True)))
+
     def _set(self, values: Floats, everything: bool) -> MsgGenerator[None]:
         group = short_uid("move")
         sent, self._sent = self._sent, None

@@ -45,6 +45,8 @@ def hold(
             result = replace(
                 result, reason="The hold ended before it had locked. Let it run longer."
             )
+        if loop.frozen:
+            result = replace(result, ok=False, reason=loop.frozen)
         if loop.bench.ports == 1:
             result = _by_power(result, median(loop.totals or [0.0]), power)
         details = asdict(result) | {"volts": result.volts.tolist()}
@@ -66,6 +68,8 @@ def hold(
         with suppress(Spent):
             yield from loop.drive(Search(tracker.run()), args["period"])
         yield from loop.go(tracker.volts)
+        if loop.frozen:
+            yield from loop.cool()
     except RunEngineControlException:
         yield from report()
         raise

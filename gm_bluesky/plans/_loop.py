@@ -10,14 +10,16 @@ from typing import TypeVar
 import numpy as np
 from bluesky.utils import Msg, MsgGenerator
 
-from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky._util.background import in_background
+from gm_bluesky._util.wording import numbered
 from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readout_checks import in_decibels, readout_hint
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._run import Acquisition
+from gm_bluesky.search.frozen import FrozenWatch
 from gm_bluesky.search.light import LightWatch, dropped, elsewhere, nudge, responds, shows_light
 from gm_bluesky.search.protocol import Answer, Search, Step
 
@@ -28,6 +30,12 @@ _FEWEST = 4  # readings in the dark, so that one bad reading does not fail a pla
 _SETTINGS, _EACH = 7, 3  # where the light may be in unseen ports: settings tried, readings at each
 _RETRY = 48  # readings in the dark, from one later try of another setting to the next
 _PATIENCE = 60.0  # seconds in the dark, in mid-run, unless the plan is told otherwise
+_FLICKERS, _MOST_OUTAGES = 2, 30  # at one step: a pattern; and the budget, so that no search loops
+_FEWEST_COUNTS = 100  # in a reading, for a counter that repeats itself to be suspected
+_THAW = 10.0  # seconds for a frozen meter to come back
+_RANGING = "If a meter changes its range, give it `discard = 1` or a fixed range."
+
+log = logging.getLogger(__name__)
 
 
 class Loop(Acquisition):
@@ -47,6 +55,8 @@ class Loop(Acquisition):
         #: Whether some settings may send all the light to ports that have no detector.
         self._has_nulls = bench.ports < bench.inputs
         self.totals = deque[float](maxlen=_KEPT)  #: of the last readings that were used
+        self._discards = False  # whether each step is read twice, and the first reading dropped
+        self.frozen = ""  #: what is wrong, while the plan is waiting for detectors to thaw
         self.watch: LightWatch | None = None
         if detectors.size > 1:
             self.watch = LightWatch(bench.readout)
@@ -94,7 +104,7 @@ class Loop(Acquisition):
                 )
             if not self._warned:
                 self._warned = True
-                logging.getLogger(__name__).warning("Waiting for light, but %s", doubt)
+                log.warning("Waiting for light, but %s", doubt)
         if waited >= patience:
             after = f" for {patience:g} s" if patience else ""
             raise NoLightError(
@@ -105,7 +115,7 @@ class Loop(Acquisition):
 
     def take(self, step: Step) -> MsgGenerator[Floats]:
         """The powers at ``step``, with the laser on: a loss of light is waited out."""
-        doubts = 0
+        doubts = outages = flickers = 0
 
         def judge(powers: Floats) -> bool:
             if not doubts and dropped(powers, self.bench.readout):
@@ -114,7 +124,11 @@ class Loop(Acquisition):
             return self.watch is None or doubts >= 2 or not self.watch.suspects(powers.sum())
 
         while True:
-            powers, used = yield from self.read(step, judge)
+            if self._discards:
+                yield from self.read(step, lambda _: False, stream=self.aside)
+            powers, used = yield from self.read(
+                replace(step, via=()) if self._discards else step, judge
+            )
             if used:
                 self.totals.append(float(powers.sum()))
                 if self.watch is not None and not self.rehearsal:
@@ -127,12 +141,24 @@ class Loop(Acquisition):
                 yield from self.check_light(_PATIENCE)
                 continue
             witness = replace(self.watch.witness, stage="light", recall=tuple)
-            if (yield from self._wait_at(witness, self.watch)):
-                doubts = 0
+            if dark := (yield from self._wait_at(witness, self.watch)):
+                doubts, outages, flickers = 0, outages + 1, flickers + (dark == 1)
+                self._judge_outages(outages, flickers)
             self.strayed = True
 
-    def _wait_at(self, witness: Step, watch: LightWatch) -> MsgGenerator[bool]:
-        """Read the witness until there is light. Returns whether the laser was really off."""
+    def _judge_outages(self, outages: int, flickers: int) -> None:
+        """Those at one step. A *flicker* is over after one reading, as a change of range is."""
+        if flickers >= _FLICKERS and not self._discards:
+            self._discards = True
+            log.warning("The first reading after a move is low, so it is dropped. %s", _RANGING)
+        elif flickers >= 3 * _FLICKERS or outages >= _MOST_OUTAGES:
+            raise GreenMachineError(
+                f"The light fell {outages} times at one setting, and came back at another. "
+                f"{_RANGING} If it does not, look for a laser that flickers."
+            )
+
+    def _wait_at(self, witness: Step, watch: LightWatch) -> MsgGenerator[int]:
+        """Read the witness until there is light. Returns how many readings the laser was off."""
         began, seen = time.monotonic(), deque[Floats](maxlen=_KEPT)
         move = True
         for number in count():
@@ -141,7 +167,7 @@ class Loop(Acquisition):
             seen.append(powers)
             self.dark, move = not watch.confirms(powers.sum()), False
             if not self.dark:
-                return number > 0
+                return number
             rows = np.array(seen)
             if number % _RETRY == 5 and (self._has_nulls or shows_light(rows, self.bench.readout)):
                 # A dark offset; or else light that has dimmed, or that a bump has sent elsewhere.
@@ -150,7 +176,7 @@ class Loop(Acquisition):
                     self.watch = LightWatch(self.bench.readout)  # The old levels no longer hold.
                     break
             yield from self._wait_in_dark(began, _PATIENCE, rows)
-        return False
+        return 0
 
     def _responds(self, witness: Step, before: Floats) -> MsgGenerator[bool]:
         """Whether a small move changes the readings: in two of them, as one may be a spike."""
@@ -161,13 +187,37 @@ class Loop(Acquisition):
                 return False
         return True
 
-    def drive(self, search: Search[T], period: float = 0.0) -> MsgGenerator[T]:
-        """Take a search's batches until it has a result, a reading every ``period`` s at most."""
+    def _thaw(self, watch: FrozenWatch, step: Step, still: Bools) -> MsgGenerator[None]:
+        """Move about until each of these detectors has answered. Usually all do at once."""
+        began = time.monotonic()
+        for number in count():
+            volts = elsewhere(self.bench, number) if number % 3 else nudge(step.volts, self.bench)
+            powers, _ = yield from self.read(
+                Step(volts, "light"), lambda _: False, stream=self.aside
+            )
+            self.strayed, still = True, still & watch.unchanged(powers)
+            if not still.any():
+                break
+            if number >= _FEWEST:
+                self.frozen = (
+                    f"The readings of {numbered('detector', still)} no longer change when the "
+                    "shifters move. Has a meter frozen, or is the shifters' output off?"
+                )
+                if (waited := time.monotonic() - began) >= _THAW:
+                    raise GreenMachineError(self.frozen)
+                yield Msg("sleep", None, min(1.0, 0.05 * waited))
+        if not self.frozen:
+            watch.acquit()
+        self.frozen = ""
+
+    def drive(self, search: Search[T], period: float | None = None) -> MsgGenerator[T]:
+        """Take a search's batches until it has a result, or those of a hold, ``period`` s apart."""
         if self.rehearsal:
             raise GreenMachineError(
                 "This plan's moves depend on what the detectors read, so it cannot be listed "
                 "without a RunEngine. To try it out, run it on a simulated bench."
             )
+        frozen = FrozenWatch(hold=period is not None)
         while True:
             batch = (yield from in_background(search.ask)) if search.thinking else search.ask()
             if batch is None:
@@ -176,6 +226,10 @@ class Loop(Acquisition):
             for step in batch:
                 began = time.monotonic()
                 rows.append(((yield from self.take(step)), self.time, self.readings))
+                # Counts repeat by chance, and a counter that sticks at zero is dark.
+                telling = not self.bench.readout.counted or self.totals[-1] > _FEWEST_COUNTS
+                if telling and (still := frozen.suspects(step.volts, rows[-1][0])) is not None:
+                    yield from self._thaw(frozen, step, still)
                 if period:
                     yield Msg("sleep", None, max(0.0, began + period - time.monotonic()))
             search.tell(Answer(*map(np.array, zip(*rows, strict=True))))

@@ -1,15 +1,31 @@
-"""The bodies of runs that drive a search and record its result."""
+"""The bodies of plans that drive a search and record its result, or that apply one."""
 
 from dataclasses import replace
 
+from bluesky.preprocessors import pchain
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.tuning import Tuning
+from gm_bluesky.plans import _checks
+from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._loop import Loop
+from gm_bluesky.plans._parking import coolest, parking
 from gm_bluesky.records.run import codebook_streams, result_row
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.protocol import Search, SearchResult
 from gm_bluesky.search.rig import Rig
+from gm_bluesky.search.route import Route
+
+
+def apply(movers: Channels, result: Codebook | Tuning, volts: Floats) -> MsgGenerator[None]:
+    """Move to these volts of a result, by the way that it records."""
+    limits = _checks.codebook_limits(result, movers)
+    stops = [*Route.of(result, limits).via(Approach.FROM_ANYWHERE, False), volts]
+    safe = coolest(movers, None if ACTUATORS[result.actuator].heats else limits)
+    yield from parking(pchain(*map(movers.move, stops)), lambda _: movers.moves_to(safe))
 
 
 def learn(loop: Loop, search: Search[Codebook], given: Codebook | None) -> MsgGenerator[Codebook]:
@@ -19,6 +35,8 @@ def learn(loop: Loop, search: Search[Codebook], given: Codebook | None) -> MsgGe
     found = yield from loop.drive(search)
     codebook = replace(found, readings=loop.readings, uid=loop.uid)
     yield from loop.interruptions.emit(codebook_streams(codebook))
+    if not codebook.ok:
+        yield from loop.cool()
     return codebook
 
 

@@ -19,8 +19,9 @@ from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readout_checks import linear
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._events import Interruptions, Values, unhinted
+from gm_bluesky.plans._parking import Move, abandoned, coolest, parking
 from gm_bluesky.records.metadata import check_keys
-from gm_bluesky.records.run import NOT_PARKED, RUN_FORMAT
+from gm_bluesky.records.run import RUN_FORMAT
 from gm_bluesky.search.protocol import Step
 
 T = TypeVar("T")
@@ -30,6 +31,12 @@ _VERSIONS = {"format": RUN_FORMAT, "release": version("gm-bluesky")}
 
 class Spent(Exception):
     """The plan's readings or time are used up."""
+
+
+def _checkpointed(body: MsgGenerator[T]) -> MsgGenerator[T]:
+    result = yield from body
+    yield Msg("checkpoint")  # A later pause must not repeat the last events.
+    return result
 
 
 class Acquisition:
@@ -45,10 +52,13 @@ class Acquisition:
         self.spent: Callable[[], bool] = lambda: False
         #: Where a failed plan leaves the mirrors: the volts nearest to zero that are allowed.
         self.safe = np.clip(np.zeros(len(self.low)), self.low, self.high)
+        if mirrors and bench.actuator.heats:  # Cold is safe, also outside the plan's own range.
+            self.safe = np.where(self.low > 0, coolest(mirrors), self.safe)
         self.when_stopped: Callable[[], Floats] = lambda: self.safe
         #: The stream for light checks. If it is not the primary, that holds only lit readings.
         self.aside = "primary"
         self.others: Channels | None = None  # shutters or a transmitter, which are read along
+        self.shutters: Channels | None = None  #: those that a run which ends badly must open
         self.word = 0  #: that the transmitter is sending; 0 if there is none
         self.interruptions = Interruptions()
         self.uid: str | None = None  # None if the run is somebody else's, as under `stub_wrapper`
@@ -120,11 +130,9 @@ class Acquisition:
         self.interruptions.watching = True
         try:
             try:
-                result = yield from body
-                yield Msg("checkpoint")  # A later pause must not repeat the last events.
+                result = yield from parking(_checkpointed(body), self._places)
             except Exception as error:
                 stopped = isinstance(error, RunEngineControlException)
-                yield from self._park(self.when_stopped() if stopped else self.safe, error)
                 status = getattr(error, "exit_status", "fail") if stopped else "fail"
                 reasons = [] if stopped else [str(error) or repr(error)]
                 reasons += getattr(error, "__notes__", [])
@@ -135,15 +143,19 @@ class Acquisition:
         yield from bps.close_run()
         return result
 
-    def _park(self, volts: Floats, cause: Exception) -> MsgGenerator[None]:
-        if not self._moved:
-            return
-        try:
-            yield from self.go(volts)
-        except RunEngineControlException:
-            raise
-        except Exception as error:
-            cause.add_note(f"{NOT_PARKED}: {error.__cause__ or error}")
+    def _places(self, cause: Exception) -> list[Move]:
+        """The moves with which a run ends that has this ``cause``."""
+        stopped = isinstance(cause, RunEngineControlException) and not abandoned.is_set()
+        volts = self.when_stopped() if stopped else self.safe
+        moves = self.mirrors.moves_to(volts) if self.mirrors and self._moved else []
+        if self.shutters is not None:
+            moves += self.shutters.moves_to(np.ones(self.shutters.size, int))
+        return moves
+
+    def cool(self) -> MsgGenerator[None]:
+        """Park heaters, after a result that is of no use."""
+        if (mirrors := self.mirrors) and self.bench.actuator.heats:
+            yield from self.interruptions.undisturbed(lambda: mirrors.move(self.safe))
 
     def _devices(self) -> list[Any]:
         groups = (self.detectors, self.mirrors, self.others)
@@ -153,7 +165,7 @@ class Acquisition:
         """Have the transmitter send a word, from 1."""
         assert self.others is not None
         self.word = word
-        yield from bps.abs_set(self.others.devices[0], word, group=short_uid("word"), wait=True)
+        yield from self.others.move(np.array([word]))
 
     def go(self, volts: Floats) -> MsgGenerator[None]:
         """Move straight there, with no reading."""

@@ -10,14 +10,12 @@ from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans import _bench, _checks, _holding
 from gm_bluesky.plans._channels import interferometer, join
 from gm_bluesky.plans._loop import Loop
-from gm_bluesky.plans._results import learn
+from gm_bluesky.plans._results import apply, learn
 from gm_bluesky.records.run import codebook_streams
 from gm_bluesky.search import build
-from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.light import LightWatch
 from gm_bluesky.search.options import CheckOptions, HoldOptions
 from gm_bluesky.search.protocol import HoldResult, Search
-from gm_bluesky.search.route import Route
 
 
 def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) -> MsgGenerator[None]:
@@ -40,9 +38,7 @@ def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) ->
     movers = yield from join(mirrors, "mirrors")
     book = _bench.codebook("codebook", codebook, movers, None)
     row = _checks.port(port, len(book.volts)) - 1
-    route = Route.of(book, _checks.codebook_limits(book, movers))
-    for volts in (*route.via(Approach.FROM_ANYWHERE, False), book.volts[row]):
-        yield from movers.move(volts)
+    yield from apply(movers, book, book.volts[row])
 
 
 def check_codebook(

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 from bluesky import plan_stubs as bps
-from bluesky import preprocessors as bpp
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import Msg, MsgGenerator
 
@@ -198,5 +197,7 @@ def _shut(loop: Loop, blinds: Channels, states: Floats) -> MsgGenerator[None]:
 
 
 def _reopening(loop: Loop, blinds: Channels, body: MsgGenerator[T]) -> MsgGenerator[T]:
-    result: T = yield from bpp.finalize_wrapper(body, _shut(loop, blinds, np.ones(blinds.size)))
+    loop.shutters = blinds
+    result = yield from body
+    yield from _shut(loop, blinds, np.ones(blinds.size))
     return result

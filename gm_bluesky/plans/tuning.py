@@ -19,6 +19,7 @@ from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.plans import _bench, _checks, _holding
 from gm_bluesky.plans._channels import Channels, join
 from gm_bluesky.plans._loop import Loop
+from gm_bluesky.plans._results import apply
 from gm_bluesky.records.run import tuning_streams
 from gm_bluesky.search import build
 from gm_bluesky.search.approach import Approach
@@ -49,7 +50,7 @@ def tune_circuit(
 ) -> MsgGenerator[Tuning]:
     """Tune a circuit's phase shifters so that each word goes to a port of its own, in one run.
 
-    Check ``ok`` on the result. If it is ok the shifters end on the tuning, and otherwise parked.
+    Check ``ok`` on the result. The shifters end on the tuning, or cold if it is not ok.
 
     Parameters
     ----------
@@ -122,9 +123,7 @@ def apply_tuning(shifters: Sequence[Movable[Any]], tuning: Any) -> MsgGenerator[
     """
     movers = yield from join(shifters, "shifters")
     found = _checks.tuning("tuning", tuning, movers)
-    route = Route.of(found, _checks.codebook_limits(found, movers))
-    for volts in (*route.via(Approach.FROM_ANYWHERE, False), found.volts):
-        yield from movers.move(volts)
+    yield from apply(movers, found, found.volts)
 
 
 def hold_tuning(
@@ -197,9 +196,9 @@ def _tune(loop: Loop, search: Search[Tuning], earlier: Tuning | None) -> MsgGene
     yield from loop.interruptions.emit(tuning_streams(tuning))
     via = Route.of(tuning, loop.bench.limits).via(Approach.FROM_ANYWHERE, False)
     # The last reading was at the tuning, so only a pause makes a piezo go all the way round.
-    yield from loop.reach(
-        Step(tuning.volts, "", recall=lambda: via) if tuning.ok else Step(loop.safe, "")
-    )
+    yield from loop.reach(Step(tuning.volts, "", recall=lambda: via))
+    if not tuning.ok:
+        yield from loop.cool()
     return tuning
 
 

@@ -16,6 +16,7 @@ from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import join
+from gm_bluesky.plans._parking import coolest, parking
 from gm_bluesky.plans.codewords import apply_codeword, check_codebook
 from gm_bluesky.plans.learning import learn_codebook
 from gm_bluesky.search.options import SearchOptions
@@ -106,6 +107,8 @@ def maintain_codebook(
     told["limits"] = _checks.RealVolts(bench.limits)
     shared = {"wait_for_light": wait_for_light, "md": md, **_checks.options(verify=verify)}
 
+    safe = coolest(movers, None if bench.actuator.heats else bench.limits)
+
     def learn(previous: Codebook | None, number: int) -> MsgGenerator[Codebook]:
         return learn_codebook(
             detectors,
@@ -118,21 +121,27 @@ def maintain_codebook(
             **shared,
         )
 
+    def upkeep(book: Codebook) -> MsgGenerator[Codebook]:
+        for number in count(1):
+            due = time.monotonic() + pause
+            checked = yield from check_codebook(
+                detectors, mirrors, book, threshold=threshold, seed=first_seed + number, **shared
+            )
+            places[:] = movers.moves_to(safe)
+            if not checked.ok:
+                book = yield from learn(book, number)
+            if port is not None:
+                yield from apply_codeword(mirrors, book, port)
+            if number >= last or max(due, time.monotonic()) >= end:
+                break
+            while (left := due - time.monotonic()) > 0:
+                yield from bps.checkpoint()  # so that a pause need not wait for the next check
+                yield from bps.sleep(min(left, 1.0))
+        return book
+
     end = time.monotonic() + (math.inf if allowed is None else allowed)
     if book is None:
         book = yield from learn(None, 0)
-    for number in count(1):
-        due = time.monotonic() + pause
-        checked = yield from check_codebook(
-            detectors, mirrors, book, threshold=threshold, seed=first_seed + number, **shared
-        )
-        if not checked.ok:
-            book = yield from learn(book, number)
-        if port is not None:
-            yield from apply_codeword(mirrors, book, port)
-        if number >= last or max(due, time.monotonic()) >= end:
-            break
-        while (left := due - time.monotonic()) > 0:
-            yield from bps.checkpoint()  # so that a pause need not wait for the next check
-            yield from bps.sleep(min(left, 1.0))
-    return book
+    # Between runs, and at the start of each, the shifters are where the last one left them.
+    places = movers.moves_to(safe) if codebook is None else []
+    return (yield from parking(upkeep(book), lambda _: places))

@@ -13,6 +13,7 @@ from gm_bluesky.model.code import words_of
 from gm_bluesky.optics.codebook import Codebook, as_calibrated
 from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.search.approach import APPROACHES
+from gm_bluesky.search.diagnosis import remarks
 from gm_bluesky.search.lock import CodewordTracker, TuningTracker
 from gm_bluesky.search.methods import METHODS
 from gm_bluesky.search.model_free.gbnm import Constraint
@@ -31,7 +32,7 @@ from gm_bluesky.search.protocol import Routine, SearchResult, Task
 from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.route import Route
 from gm_bluesky.search.tune import tune
-from gm_bluesky.search.verify import check, drawn
+from gm_bluesky.search.verify import check, drawn, noted
 
 AnyOptions = TypeVar("AnyOptions", bound=Options)
 
@@ -62,27 +63,32 @@ def _rig_for(bench: BenchDescription, codebook: Codebook) -> Rig:
     return rig
 
 
-def _call(function: str, setup: Setup[LearnOptions], previous: Codebook | None) -> Any:
+def _call(function: str, rig: Rig, setup: Setup[LearnOptions], previous: Codebook | None) -> Any:
     task = Task(setup.rng(), previous and as_calibrated(previous), setup.options)
-    return resolve_name(function)(rig_of(setup.bench, setup.options.approach), task)
+    return resolve_name(function)(rig, task)
 
 
 def learning(setup: Setup[LearnOptions], previous: Codebook | None) -> Routine[Codebook]:
-    method = setup.options.method
-    codebook: Codebook = yield from _call(METHODS[method].routine, setup, previous)
+    method, rig = setup.options.method, rig_of(setup.bench, setup.options.approach)
+    codebook: Codebook = yield from _call(METHODS[method].routine, rig, setup, previous)
+    codebook = noted(codebook, remarks(rig) if codebook.ok else "")
     return replace(codebook, method=codebook.method or method, power_cap=setup.bench.power_cap)
 
 
 def expected_readings(setup: Setup[LearnOptions], previous: Codebook | None) -> int | None:
-    estimate = METHODS[setup.options.method].estimate
-    return None if estimate is None else _call(estimate, setup, previous)
+    estimate, rig = (
+        METHODS[setup.options.method].estimate,
+        rig_of(setup.bench, setup.options.approach),
+    )
+    return None if estimate is None else _call(estimate, rig, setup, previous)
 
 
 def tuning(setup: Setup[TuneOptions], previous: Tuning | None) -> Routine[Tuning]:
     bench, options = setup.bench, setup.options
     # Piezos go round their window before every reading, so that no hysteresis need be fitted.
     rig = Rig(bench, APPROACHES["window"], words_of(options.code, bench.inputs))
-    return tune(rig, setup.rng(), options, previous)
+    found = yield from tune(rig, setup.rng(), options, previous)
+    return replace(found, note=f"{found.note} {remarks(rig) if found.ok else ''}".strip())
 
 
 def searching(

@@ -16,6 +16,7 @@ from gm_bluesky.search.rig import Rig
 _DARK = 0.15  # of the usual swing of a detector
 _CROSSTALK = 0.02  # the fraction of its phase that a shifter gives its nearest neighbour
 _AMPLE_RANGE = 1.4  # of 2π: if codewords are out of reach all the same, crosstalk is the cause
+_WEAKER = 1.5  # times less phase than the usual heater's, which no spread of one chip explains
 _FAINT = 0.2  # photons for each port in a reading
 DECIBELS_FOR_POWERS = f"The readings are in dB, and were taken for powers. {DECIBELS}"
 
@@ -75,12 +76,56 @@ def dead_shifters(dead: Bools) -> str:
 def short_range(rig: Rig, v2pi: Floats, pinned: Bools) -> str:
     if not pinned.any():
         return ""
+    if reason := sluggish(rig, v2pi, pinned):
+        return reason
     periods = rig.periods_in(rig.limits, v2pi)
     short = periods < 1.1
     return (
         f"Less than a turn of range: the limits keep {numbered('mirror', short | pinned)} from "
         f"some codewords ({periods.min():.2f} turns at the least). Widen them."
     )
+
+
+def sluggish(rig: Rig, v2pi: Floats, pinned: Bools) -> str:
+    """Wider limits cannot help a shifter that does not follow its drive as the others do."""
+    periods = rig.periods_in(rig.limits, v2pi)
+    weak = pinned & (periods < min(np.median(periods) / _WEAKER, 1)) & rig.actuator.heats
+    if not (rig.clamps or weak.any()):
+        return ""
+    seen = "; ".join(clamps(rig)) or (
+        f"the phase of {numbered('shifter', weak)} follows the drive far less than the others' do"
+    )
+    return (
+        f"Too little drive: {seen}. Raise the source's current limit or compliance, and check the "
+        "load."
+    )
+
+
+def clamps(rig: Rig) -> list[str]:
+    return [
+        f"shifter {shifter + 1} stops following its drive near {volts:.2g}, as at a current limit"
+        for shifter, volts in sorted(rig.clamps.items())
+    ]
+
+
+def remarks(rig: Rig) -> str:
+    """What is wrong with the instruments, although the result may be good."""
+    sizes = np.abs(rig.powers)
+    # A port may be bright in most readings, or in a few, but not in both.
+    ratios = np.array(
+        [
+            each / max(np.median(each), 1e-300)
+            for each in (np.median(sizes, axis=0), sizes.max(axis=0))
+        ]
+    )
+    odd = (ratios.min(axis=0) > CRITERIA.odd_scale) | (ratios.max(axis=0) < 1 / CRITERIA.odd_scale)
+    told = [f"{each.capitalize()}." for each in clamps(rig)]
+    if odd.any():
+        told.append(
+            f"The scale of {numbered('detector', odd)} is {ratios[1, odd][0]:.2g} times the "
+            "others', so the power fractions are wrong. Give all the same unit, or each its `gain`."
+        )
+    return " ".join(told)
 
 
 def capped(rig: Rig, volts: Floats) -> str:
@@ -160,5 +205,6 @@ def _saturated(ports: Bools) -> str:
         return ""
     return (
         f"Saturated detector: {numbered('detector', ports)} cannot read all the light of a "
-        "codeword. Lower the laser power or the detector gain."
+        "codeword. Lower the laser power or the detector gain. If it changes its range by itself, "
+        "give it `discard = 1` or a fixed range."
     )

@@ -16,6 +16,7 @@ from typing import Generic, Protocol
 
 import numpy as np
 
+from gm_bluesky.estimation.clamp import find_clamp
 from gm_bluesky.estimation.criteria import CRITERIA
 from gm_bluesky.estimation.cross_validation import held_out_error
 from gm_bluesky.estimation.levels import sees_all_light
@@ -53,7 +54,7 @@ class Calibration(Generic[T]):
     def __post_init__(self) -> None:
         self._rig, self.repeatability = self.strategy.rig, Repeatability(self.strategy.rig)
         self.error: float | None = None  #: the held-out error of the last validation
-        self._failed_verifications = self._idle_rounds = 0
+        self._failed_verifications = self._idle_rounds = self._fruitless_clamps = 0
 
     def run(self) -> Routine[T | None]:
         """The result, good or with a known fault; None if the strategy leads to none."""
@@ -91,7 +92,7 @@ class Calibration(Generic[T]):
             self.fault = yield from self.repeatability.lag(strategy.take)
         if not self.fault:
             yield None
-            found = strategy.completed(found, self._worth_trying)
+            found = strategy.completed(self._with_clamp(found), self._worth_trying)
             self.fault = yield from strategy.misdescription(found)
         if not self.fault:
             yield from self.repeatability.revisit(found)
@@ -103,6 +104,21 @@ class Calibration(Generic[T]):
         if rig.readout.counted and needed > 2 * CRITERIA.most_counted_readings * rig.shifters:
             self.fault = self.fault or diagnosis.too_few_photons(rig)
         return found
+
+    def _with_clamp(self, found: Estimate) -> Estimate:
+        """If a shifter proves to stop short of its limit, that becomes its limit."""
+        rig, strategy = self._rig, self.strategy
+        quiet = found.scatter.rms < CRITERIA.quiet_noise
+        spent = self._fruitless_clamps >= _SECOND_LOOKS
+        if quiet or spent or rig.actuator.memory or strategy.held or rig.shifters < 2:
+            return found
+        if (clamp := find_clamp(found)) is None:
+            self._fruitless_clamps += 1
+            return found
+        shifter, volts, better = clamp
+        rig.clamp(shifter, volts)
+        strategy.span = np.minimum(strategy.span, rig.high)
+        return strategy.refit(better)
 
     def _doubt_hysteresis(self, found: Estimate) -> Routine[None]:
         """If a settled fit misses by more than the noise, reach patterns as codewords are."""

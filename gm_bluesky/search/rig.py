@@ -22,6 +22,8 @@ MOST_REPEATS = 1000
 class Rig:
     """All that a search knows of a bench. No step leaves its limits or exceeds its power cap."""
 
+    volts: list[Floats]  #: of each reading so far
+
     def __init__(
         self,
         bench: BenchDescription,
@@ -37,6 +39,7 @@ class Rig:
         self.high: Floats = bench.limits[1]
         self.route = Route(self.limits if self.actuator.memory else None)
         self.known = False  #: whether the route's long trip has been made
+        self.clamps: dict[int, float] = {}  #: by shifter, the drive beyond which it does not follow
         self.forget()
 
     @property
@@ -77,6 +80,13 @@ class Rig:
         before, self.route, self._since = self.room, route, len(self.volts)
         wider = np.all((self.room[0] <= before[0]) & (before[1] <= self.room[1]))
         self.known &= bool(wider) and same_kind
+
+    def clamp(self, shifter: int, volts: float) -> None:
+        """This shifter stops at these volts: so it has done, and further it is not sent."""
+        self.clamps[shifter], self.limits = volts, self.limits.copy()
+        self.limits[1, shifter] = volts
+        self.bench, self.high = replace(self.bench, limits=self.limits), self.limits[1]
+        self.volts[:] = [np.minimum(each, self.high) for each in self.volts]
 
     def step(
         self,
@@ -189,7 +199,7 @@ class Rig:
 
     def forget(self) -> None:
         """Drop the readings so far, as a search must that never ends."""
-        self.volts: list[Floats] = []
+        self.volts = []
         self.words: list[int] = []
         self.powers: list[Floats] = []  #: linear, whatever the readout
         self.repeats: list[int] = []  #: how many readings each is the mean of

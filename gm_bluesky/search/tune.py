@@ -75,7 +75,7 @@ def tune(
             if abs(np.log(v2pi[0] / np.median(np.abs(strategy.v2pi)))) > _WRONG_V2PI:
                 continue
         yield None
-        reason = reason or _not_as_drawn(strategy, calibration.best)
+        reason = reason or _no_tuning(strategy, calibration.best)
         failed = yield from goal.measured(strategy, calibration.best, reason)
         assert failed is not None
         return failed
@@ -178,7 +178,7 @@ def _fault(
                 "if the chip allows it."
             )
         periods = rig.periods_in(rig.limits, model.response.v2pi).min()
-        return (
+        return diagnosis.sluggish(rig, model.response.v2pi, setting.pinned) or (
             f"Too little range: {lost}, as the limits stop {numbered('shifter', setting.pinned)}. "
             f"They give {periods:.2f} times 2π at the least. Widen them."
         )
@@ -209,8 +209,14 @@ def _hindrance(rig: Rig, model: CircuitModel) -> str:
     return "Check the order of the code's inputs. A Clements mesh can sort any orthogonal code."
 
 
-def _not_as_drawn(strategy: CircuitStrategy, found: Estimate) -> str:
-    """Why no fit holds, on a bench that is steady."""
+def _no_tuning(strategy: CircuitStrategy, found: Estimate) -> str:
+    """Why no fit has led to a tuning, on a bench that seems steady."""
+    if strategy.unexplained is None and raw_misfit(found) < CRITERIA.noise:
+        return (
+            "The words fall short of what the model promises. The chip may drift too far while "
+            f"they are measured: the fit finds {found.drift_rate:.1g} rad/√reading. Read faster, "
+            "or measure fewer with `verify` and then use hold_tuning."
+        )
     misfit = f"the best model misses them by {percent(raw_misfit(found), 0)} of the mean power"
     misfit += f", most at {numbered('detector', found.missed)}" if found.missed.any() else ""
     shifter, column, _ = strategy.network.columns.sites

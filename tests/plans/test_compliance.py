@@ -23,6 +23,7 @@ from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.app.session.metadata import check_metadata, validate_start
 from gm_bluesky.records import RunRecord
 from harness.drive import learn
+from harness.tuning import tune
 from tests.benches import Mirrors, OtherBench, devices
 
 
@@ -37,19 +38,23 @@ class Guesses:
 # The smallest call of each plan, beside its devices and its codebook. A new plan needs a line.
 CALLS = {
     "apply_codeword": {"port": 2},
+    "apply_tuning": {},
     "check_codebook": {"threshold": 0.5},
     "dark_levels": {"num": 2},
     "error_space_map": {"start": 10.0, "stop": 20.0, "num": 2, "port": 2},
     "gbnm_search": {"port": 1, "starts": 1, "iterations": 1, "sphere": 20.0, "seed": 1},
     "hold_codeword": {"port": 1, "num": 3, "duration": 600.0, "period": 0.0, "seed": 1},
+    "hold_tuning": {"num": 3, "duration": 600.0, "period": 0.0, "seed": 1},
     "learn_codebook": {"volts_per_turn": 15.0, "seed": 1, "wait_for_light": 1.0},
     "maintain_codebook": {"checks": 1, "interval": 0.0, "threshold": 0.5, "port": 1},
     "optimize_port": {"port": 1, "generator": Guesses(), "num": 2},
     "pair_visibility": {"volts_per_turn": 15.0, "num": 8},
     "phase_sweep": {"start": 10.0, "stop": 20.0, "num": 3},
+    "tune_circuit": {"volts_per_turn": 58.0, "seed": 1, "verify": 2},
 }
-FIXED = {"apply_codeword", "dark_levels", "error_space_map", "pair_visibility", "phase_sweep"}
-WITH_RUN = [name for name in plans.__all__ if name != "apply_codeword"]
+STUBS = {"apply_codeword", "apply_tuning"}
+FIXED = STUBS | {"dark_levels", "error_space_map", "pair_visibility", "phase_sweep"}
+WITH_RUN = [name for name in plans.__all__ if name not in STUBS]
 every_plan = pytest.mark.parametrize("name", plans.__all__)
 
 
@@ -84,16 +89,35 @@ AROUND = (
 STACKS = [AROUND, "relative_set reset_positions set_run_key", "lazily_stage"]
 
 
+CHIP = """version = 1
+[simulator]
+preset = "mesh"
+ports = 2
+limits = [0, 75]
+"""
+
+
 @pytest.fixture(scope="module")
-def bench():
-    with load_bench(ports=2) as bench:
-        book = learn(bench.sim, 0)
-        yield SimpleNamespace(**bench.devices, book=book)
+def benches(tmp_path_factory):
+    (path := tmp_path_factory.mktemp("bench") / "chip.toml").write_text(CHIP)
+    with load_bench(ports=2) as plain, load_bench(path) as chip:
+        tuned = chip.devices | {"circuit": chip.circuit, "tuning": tune(chip.sim, 0)}
+        yield (
+            SimpleNamespace(**plain.devices, book=learn(plain.sim, 0)),
+            SimpleNamespace(**tuned, shifters=[chip.mirrors], shutters=plain.shutters, book=None),
+        )
+
+
+@pytest.fixture
+def bench(benches, request):
+    """Either has two ports and two phase shifters."""
+    name = getattr(request.node, "callspec", SimpleNamespace(params={})).params.get("name", "")
+    return benches["tun" in name]
 
 
 def call(name, bench, **changes):
     plan = getattr(plans, name)
-    known = {"detectors": [bench.detectors], "mirrors": [bench.mirrors]}
+    known = vars(bench) | {"detectors": [bench.detectors], "mirrors": [bench.mirrors]}
     known |= {"shutters": [bench.shutters], "codebook": bench.book}
     wanted = inspect.signature(plan).parameters
     return plan(**{k: v for k, v in (known | CALLS[name] | changes).items() if k in wanted})
@@ -164,7 +188,7 @@ def test_under_the_simulators(RE, bench, name, simulator, relative):
     plan = bpp.msg_mutator(plan, lambda msg: sets.append(msg.command == "set") or msg)
     if name in FIXED:
         simulate(plan)
-        assert sum(sets) >= 2
+        assert sum(sets) >= (1 if name == "apply_tuning" else 2)  # Heaters go straight there.
     else:
         with pytest.raises(GreenMachineError, match="depend on what the detectors read"):
             simulate(plan)

@@ -170,6 +170,11 @@ def test_a_wrong_drawing_that_is_ok_is_tuned_well_all_the_same():
     assert true_fractions(chip, tuning).min() > 0.985 if tuning.ok else "drawn" in tuning.reason
 
 
+def test_a_chip_that_drifts_too_fast_is_not_said_to_be_drawn_wrongly():
+    tuning = tune(SimBench(tunable(16, 0, drift=0.02)), 0)
+    assert not tuning.ok and "drift" in tuning.reason, tuning.reason
+
+
 def test_a_transmitter_that_does_not_follow_is_named():
     chip = OtherChip(Circuit.butterfly(4), 7)
     chip.send = lambda word: None

@@ -4,6 +4,7 @@ import argparse
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
 from typing import Any, TypeVar, cast
@@ -15,12 +16,15 @@ from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
 from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.cli.options import parse_md
+from gm_bluesky.app.session.endings import ENDINGS, handling, reason_of, unfailing_output
 from gm_bluesky.app.session.start import Session, start_session
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.tiled.profiles import is_read_by_others
 from gm_bluesky.errors import GreenMachineError, InputError
+from gm_bluesky.plans._parking import abandoned
 
 _Value = TypeVar("_Value")
+_PARKING_TIME = 3.0  # seconds in which a second Ctrl-C is habit. A later one leaves at once.
 
 
 def open_session(
@@ -74,13 +78,13 @@ def _close(session: Session, text: str) -> None:
 def run_plan(session: Session, plan: MsgGenerator[_Value]) -> tuple[_Value, str]:
     """Run `plan`, and return its value and the uid of its last run, or "" if it opened none.
 
-    A command has no prompt to resume from, so Ctrl-C and SIGTERM abort the plan where IPython
-    would pause it: the plan parks the mirrors and closes its run, and KeyboardInterrupt is
-    raised. A second Ctrl-C does not wait for that. What the RunEngine prints goes to stderr.
+    A command has no prompt to resume from, so Ctrl-C aborts the plan where IPython would pause it,
+    and so does any signal that ends a process. The plan parks and closes its run, and
+    KeyboardInterrupt is raised. What the RunEngine prints goes to stderr.
     """
     uids = [""]
     try:
-        with redirect_stdout(sys.stderr), _abort_on_signal(session.RE):
+        with unfailing_output(), redirect_stdout(sys.stderr), _abort_on_signal(session.RE):
             result = session.RE(plan, {"start": lambda _, start: uids.append(start["uid"])})
     except RunEngineInterrupted:
         kept = f"; the readings so far are in run {uids[-1]}" if uids[-1] else ""
@@ -94,33 +98,28 @@ def run_plan(session: Session, plan: MsgGenerator[_Value]) -> tuple[_Value, str]
 
 @contextmanager
 def _abort_on_signal(engine: RunEngine) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    finished = threading.Event()
+    finished, first = threading.Event(), list[float]()
 
-    def abort() -> None:
+    def abort(reason: str) -> None:
         while not finished.is_set():
             with suppress(RuntimeError):  # the plan has yet to begin, or has just ended
-                engine.abort("interrupted")
+                engine.abort(reason)
                 return
             finished.wait(0.02)
 
-    def restore() -> None:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-
-    def interrupt(*_: object) -> None:
-        restore()
-        threading.Thread(target=abort, daemon=True).start()
+    def interrupt(number: int, _: object) -> None:
+        reason = reason_of(number)
+        if not first:
+            first.append(time.monotonic())
+            threading.Thread(target=abort, args=[reason], daemon=True).start()
+        elif number == signal.SIGINT and time.monotonic() > first[0] + _PARKING_TIME:
+            raise KeyboardInterrupt
 
     managers, engine.context_managers = engine.context_managers, []
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    for number in handlers:
-        signal.signal(number, interrupt)
     try:
-        yield
+        with handling(dict.fromkeys([signal.SIGINT, *ENDINGS], interrupt)):
+            yield
     finally:
         finished.set()
-        restore()
+        abandoned.clear()
         engine.context_managers = managers

@@ -12,6 +12,8 @@ import numpy as np
 
 from gm_bluesky._util.files import replace_text
 from gm_bluesky.app.bench.build import Bench
+from gm_bluesky.devices import HardwareError
+from gm_bluesky.plans._parking import Move, park_now
 from gm_bluesky.records.run import NOT_PARKED
 
 RETRY = 2.0  # seconds
@@ -114,10 +116,14 @@ class Parking:
 
     def _make(self, moves: Moves) -> None:
         mirrors, shutters = self._bench.mirrors, self._bench.shutters
+        places: list[Move] = []
         if moves["channels"]:
-            mirrors.start(moves["channels"], np.array(moves["volts"])).wait()
+            pairs = zip(moves["channels"], moves["volts"], strict=True)
+            places += [(mirrors.members[channel], volts) for channel, volts in pairs]
         if shutters and moves["open_shutters"]:
-            shutters.put(np.ones(shutters.size))
+            places.append((shutters, np.ones(shutters.size)))
+        if note := park_now(places):
+            raise HardwareError(note)
 
     def _drop(self) -> None:
         self._owed = None

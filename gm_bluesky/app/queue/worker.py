@@ -11,7 +11,6 @@ from gm_bluesky._util.files import replace_text
 from gm_bluesky.app.defaults import PATIENCE
 from gm_bluesky.app.queue import service
 from gm_bluesky.app.queue.folder import QueueFolder, WorkerNote, append_line
-from gm_bluesky.app.queue.processes import wait_until
 from gm_bluesky.app.queue.pulse import Pulse
 from gm_bluesky.errors import GreenMachineError
 
@@ -77,10 +76,10 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
 
 def _abort_and_leave(engine: Any) -> NoReturn:
     """End the plan as an abort does, which needs neither the manager nor its store."""
+    from gm_bluesky.app.session.endings import end_plan
+
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     try:
-        if engine.state != "idle":
-            engine.abort("The queue was ended.")
+        end_plan(engine, "The queue was ended.")
     finally:
-        wait_until(lambda: engine.state in ("idle", "panicked"), float("inf"))
         os._exit(0)  # the run is in its journal, from which the next session stores it

@@ -16,6 +16,7 @@ from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import Bench, load_bench
 from gm_bluesky.app.bench.lock import BenchLock
 from gm_bluesky.app.defaults import PATIENCE
+from gm_bluesky.app.session.endings import end_plan, guarding, unfailing_output
 from gm_bluesky.app.session.light_guard import LightGuard
 from gm_bluesky.app.session.metadata import check_metadata, validate_start
 from gm_bluesky.app.session.plans import bind_plans
@@ -68,6 +69,9 @@ class Session:
             call_returns_result=not queued,
         )
         self.RE.subscribe(recorder)
+        self.cleanup.enter_context(guarding(self.RE))
+        if not queued:
+            self.RE.context_managers = [unfailing_output, *self.RE.context_managers]
         self.RE.loop.set_exception_handler(_ignore_late_status)
         plans = bind_plans(bench, lambda: open_listing(recorder.location, offline=True))
         if queued:
@@ -116,7 +120,7 @@ class Session:
         """
         with self.cleanup:
             if self.RE.state == "paused":
-                self.RE.abort("The session was closed.")
+                end_plan(self.RE, "The session was closed.")
             self._recorder.close(wait=wait)
 
     def __enter__(self) -> "Session":
