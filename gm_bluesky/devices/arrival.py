@@ -40,6 +40,10 @@ class Arrival:
         self._step = self._apart(target, self.target)  # NaN at first
         self.target, self._origin, self._first = target, self.found, None
 
+    def give_up(self) -> None:
+        """The move was halted, so its target says nothing of how long the next step is."""
+        self.target = np.full(self._span.shape, np.nan)
+
     def near(self, found: Floats) -> bool:
         return bool(np.allclose(found, self.target, rtol=1e-7, atol=self._tolerance))
 

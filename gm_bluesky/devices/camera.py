@@ -90,6 +90,7 @@ class CameraInputs(Inputs):
     bits : pixels are unsigned numbers of this many bits, though they may come as signed ones.
         Without it, that is told from the pixels and from their `saturation`.
     discard : frames to pass over before each reading. Without it, they are counted from the light.
+    timeout : seconds for which a free-running camera may give the same frame.
     """
 
     def __init__(
@@ -102,6 +103,7 @@ class CameraInputs(Inputs):
         bits: int | None = None,
         saturation: float = 0.0,
         discard: int | None = None,
+        timeout: float = 5.0,
     ) -> None:
         self._frames, self._shape, self._bits = frames, shape, bits
         self._saturation = saturation
@@ -116,7 +118,7 @@ class CameraInputs(Inputs):
         except ValueError as error:
             raise InputError(f"Cannot use the camera's regions: {error}.") from None
         [self._source] = frames.sources
-        self.old_frames = OldFrames(self._source, discard)
+        self.old_frames = OldFrames(self._source, discard, timeout)
         self.sources = [self._source]
         if self.regions is not None:
             self.sources = [f"{self._source}[{x},{y},{w},{h}]" for x, y, w, h in self.regions]
@@ -306,6 +308,11 @@ def camera_detectors(
     """
     frames = DeviceFrames(camera, field, timeout=timeout)
     driver = CameraInputs(
-        frames, regions, background=background, saturation=saturation, discard=discard
+        frames,
+        regions,
+        background=background,
+        saturation=saturation,
+        discard=discard,
+        timeout=timeout,
     )
     return PhotodiodeBank(driver, saturation=saturation, name=name)

@@ -109,6 +109,7 @@ class Mover:
 
     def halt(self) -> None:
         """Tell it to stop. Stock Ophyd says so once more when the move's status has failed."""
+        self._arrival.give_up()
         with suppress(HardwareError):  # the others must still be stopped
             self._calls.call(self.device, "stop")
 

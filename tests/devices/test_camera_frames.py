@@ -46,6 +46,21 @@ def test_frames_from_before_a_move_are_counted_and_dropped(queue):
         follows(camera, camera_detectors(camera, REGIONS))
 
 
+class FreeRunning(Camera):
+    """Its time passes as it is asked. Each frame is of the light at the start of its exposure."""
+
+    asked = 0
+
+    def trigger(self):
+        self.asked += 1
+        if self.asked % 5 == 1:
+            super().trigger()
+
+
+def test_a_free_running_camera_is_read_two_frames_after_the_move():
+    follows(camera := FreeRunning(1), camera_detectors(camera, REGIONS))
+
+
 def test_a_longer_queue_is_dropped_as_told():
     follows(camera := Camera(6), camera_detectors(camera, REGIONS, discard=6))
 
@@ -70,7 +85,7 @@ def test_a_flat_frame_shows_the_length_of_its_rows(shape, size):
 def test_swapped_sides_are_read_the_right_way_round():
     def sums(shape):
         frames = DeviceFrames(Signal(name="flat", value=picture([1, 2]).ravel()), "flat")
-        return CameraInputs(frames, REGIONS, shape=shape).acquire([0, 1], 1).tolist()
+        return CameraInputs(frames, REGIONS, shape=shape, discard=0).acquire([0, 1], 1).tolist()
 
     right = sums((40, 60))
     with pytest.warns(UserWarning, match="60 wide and 40 high"):

@@ -77,8 +77,9 @@ def test_a_stage_that_stops_following_fails_the_move():
     mirrors = bank([stage := Stage()], timeout=0.2)
     mirrors.put(30)
     stage.reach = 30
-    with pytest.raises(HardwareError, match=r"did not arrive.*stage is at 30, not 60"):
-        mirrors.put(60)
+    for _ in range(2):  # Asking again does not make it true.
+        with pytest.raises(HardwareError, match=r"did not arrive.*stage is at 30, not 60"):
+            mirrors.put(60)
 
 
 def test_a_stage_that_ends_far_short_without_a_word_is_pointed_out():

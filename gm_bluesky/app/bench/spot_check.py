@@ -40,7 +40,8 @@ def find_spots(stroke: Stroke, findings: Findings) -> MsgGenerator[Spots]:
         findings.problems.append(
             f"The camera shows {counted(len(spots.regions), 'spot')} whose light changes with the "
             f"mirrors, not {count}. Check the laser, the exposure and the field of view. If there "
-            "are fewer ports, give their number as `count` in [detectors]."
+            "are fewer ports, give their number as `count` in [detectors]. If the camera holds "
+            "frames in a queue, give its length as `discard`."
         )
         return spots
     if spots.others:

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from gm_bluesky.app.bench.check import Findings, inspect_bench
+from gm_bluesky.app.cli.commands.ioc import MISHAPS
 from gm_bluesky.devices import HardwareError
 from gm_bluesky.plans import apply_codeword, learn_codebook
 from gm_bluesky.sim import SimBench, standard
 from gm_bluesky.sim.camera_sensor import Sensor
-from gm_bluesky.sim.ioc_mishaps import MISHAPS
 from tests.system.epics.conftest import DETECTORS
 from tests.system.epics.ioc import Ioc, until
 from tests.system.epics.ports import BASE_PORT

@@ -96,7 +96,9 @@ class CameraClass(_Camera):
         [device] = instances(self, self.camera, self.arguments, site)
         frames = DeviceFrames(device, self.field, timeout=site.timeout)
         shape = (self.height, self.width) if self.width else None
-        return self.reading(frames, shape=shape, bits=self.bits, discard=self.discard)
+        return self.reading(
+            frames, shape=shape, bits=self.bits, discard=self.discard, timeout=site.timeout
+        )
 
 
 class ImagePV(_Camera, Records):

@@ -10,9 +10,28 @@ from contextlib import suppress
 
 from gm_bluesky.app.cli import options
 from gm_bluesky.errors import InputError
-from gm_bluesky.sim.ioc_mishaps import MISHAPS
 
 _UPDATES_PER_SECOND = 160  # leaves a server and a client in Python time for their other work
+# Habits of real instruments, each as the settings of the IOC that bring it about.
+MISHAPS: dict[str, dict[str, float]] = {
+    "camera-as-booted": {
+        "image1:EnableCallbacks": 0,
+        "cam1:ArrayCallbacks": 0,
+        "cam1:ImageMode": 2,
+    },
+    "camera-external-trigger": {"cam1:TriggerMode": 1},
+    "camera-signed": {"cam1:Gain": 16},
+    "camera-stale": {"cam1:Queue": 2},
+    "quadem-plugin-off": {"EM1:Current1:EnableCallbacks": 0},
+    "quadem-railed": {"EM1:Current1:FullScale": 1e-8},
+    "motor-closed-loop": {"m1.OMSL": 1},
+    "motor-deadband": {"m1.RDBD": 0.25},
+    "motor-limit-switch": {"m1:HighSwitch": 60},
+    "positioner-early": {"P:Habit": 1},
+    "positioner-inverted": {"P:Habit": 2},
+    "positioner-late-pulse": {"P:Habit": 3},
+    "positioner-no-pulse": {"P:Habit": 4},
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--mishap",
         action="append",
         default=[],
-        choices=MISHAPS,
+        choices=list(MISHAPS),
         metavar="NAME",
         help=f"start with a habit of real instruments; may be repeated: {', '.join(MISHAPS)}",
     )
