@@ -65,6 +65,7 @@ def try_pace(stroke: Stroke, findings: Findings, wait: float) -> MsgGenerator[No
                 link.pace.pause = given  # then something else changes the light
                 break
         if link.pace.pause > given:
+            link.pace.slow_down()  # a margin, since no run could notice a loss
             findings.problems.append(
                 f"{link.resource} loses commands that come too soon, and has no `query` to show "
                 "it. Give the `pause` that is shown."

@@ -23,6 +23,7 @@ _Value = TypeVar("_Value")
 _QUIET = 0.05  # seconds within which a greeting or an unasked reply would have begun
 _QUEUED_ERRORS = 40  # instruments keep about 20
 _BRIEF = 0.2  # seconds for an instrument that has just been silent to show that it is back
+_HABIT = 2  # hang-ups in a row that are no accident
 _FILLER = " \t\r\n\0*>"  # the rest of a terminator or a prompt
 
 logger = logging.getLogger(__name__)
@@ -55,6 +56,8 @@ class Link:
         self._heard = ""  # and not yet read
         self._is_set_up = self._has_answered = False
         self._greets = True  # whether it may speak first on a new connection
+        self._replies = 0  # on this connection
+        self._brief_calls = 0  # connections in a row that it has closed after one reply
         self._owed = 0  # replies to earlier commands that may still come
         self._sent_at = self._lost_at = self._silent_until = 0.0
         self._took = 0.0  # seconds, for the last reply
@@ -113,7 +116,7 @@ class Link:
 
     def close(self) -> None:
         with self._lock:
-            wire, self._wire = self._wire, None
+            wire, self._wire, self._is_set_up = self._wire, None, False
             if wire:
                 wire.close()
 
@@ -150,9 +153,10 @@ class Link:
                     self._rouse()
                 except OSError as error:
                     was_open = self._wire is not None
+                    self._brief_calls = self._brief_calls + 1 if self._replies == 1 else 0
                     self.close()
                     # An instrument that hangs up as a habit may do so again during the next try.
-                    if (breaks := breaks + 1) > 2 or not was_open:
+                    if (breaks := breaks + 1) > _HABIT or not was_open:
                         raise self._breakage(what, error) from None
                 except BaseException as error:
                     self._owed += not isinstance(error, HardwareError)
@@ -177,7 +181,7 @@ class Link:
     def _open(self) -> None:
         if not self._wire:
             self._wire, self._heard = Wire(self.resource, self.dialect, self._patience), ""
-            self._is_set_up = False
+            self._replies = 0
             time.sleep(self.boot_time)
             if self._stream and self._greets:
                 self._greets = bool(self._unread(_QUIET))
@@ -227,6 +231,10 @@ class Link:
         """Send a command and read all that it brings. Returns that without echo or prompt."""
         dialect = self.dialect
         answered = asking or dialect.acknowledge is not None
+        if self._brief_calls >= _HABIT and self._replies and self._wire:
+            self._wire.close()  # as it is about to, which is no restart
+            self._wire = None
+            self._open()
         if self._owed and (answered or dialect.echo or dialect.prompt):
             self._outwait(command)
         self.pace.wait(pause)
@@ -244,6 +252,7 @@ class Link:
                 )
             reply = self._line() if answered else ""
         self._took = time.monotonic() - self._sent_at
+        self._replies += bool(answered or dialect.prompt)
         if self._stream and not self._owed and asking not in self._tidy:
             if (more := self._unread(_QUIET).strip(_FILLER)) not in ("", reply):
                 raise self._talkative(command, f"{reply}\n{more}".strip())

@@ -13,6 +13,7 @@ import numpy as np
 # All tuned.
 REACH = 0.06  # of the range: the most that a readback is forgiven. An MDT693B errs by a few volts
 _SLOPE = 0.03  # of the way from one setpoint to another, by which the error may change
+_NOISES = 6.0  # times its usual change, that a noisy readback spans at rest
 _REMEMBERED = 32  # arrivals
 
 
@@ -48,13 +49,15 @@ class Readback:
         return abs(self.volts - self._before) > self._slack
 
     def at_rest(self, seconds: float, part: float = 1.0) -> bool:
-        """Whether it has stayed for so long within this part of its tolerance."""
-        for then, volts in reversed(self._seen):
-            if not abs(volts - self.volts) <= part * self._slack:
-                break
-            if self._seen[-1][0] - then >= seconds:
-                return True
-        return False
+        """Whether, noise apart, it has stayed for so long within this part of its tolerance."""
+        times, volts = np.array(self._seen).T
+        if not (older := np.flatnonzero(times <= times[-1] - seconds)).size:
+            return False
+        volts = volts[older[-1] :]
+        first, second = map(np.median, np.array_split(volts, 2))
+        noise = _NOISES * np.median(np.abs(np.diff(volts)))
+        is_level = abs(first - second) <= part * self._slack / 2
+        return bool(is_level and np.ptp(volts) <= part * self._slack + noise)
 
     @property
     def forgivable(self) -> bool:
@@ -67,7 +70,7 @@ class Readback:
         if not self._arrivals or max(abs(self.target), abs(self.volts)) <= self.reach:  # a floor
             return True
         targets, readings = np.array(self._arrivals).T
-        step = np.diff(np.unique(readings)).min(initial=self.reach)
+        step = np.diff(np.unique(readings)).min(initial=2 * self.reach)
         way = np.abs(targets - self.target)
         change = abs(error - (readings - targets)[way.argmin()])
         return bool(change <= self._slack + step + _SLOPE * way.min())

@@ -26,6 +26,7 @@ def refused(shown, reach=10 * REACH):
         (lambda volts: volts - 0.3, []),
         (lambda volts: 1.02 * volts, []),
         (lambda volts: np.round(2 * volts) / 2, []),
+        (np.round, []),
         (lambda volts: np.floor(2 * volts) / 2, []),
         (lambda volts: max(volts, 0.4), []),
         (lambda volts: volts * (volts > 0.4), []),
@@ -35,6 +36,18 @@ def refused(shown, reach=10 * REACH):
 )
 def test_a_small_habitual_error_is_forgiven_and_a_clamp_is_not(shown, targets):
     assert refused(shown) == targets
+
+
+@pytest.mark.parametrize(
+    ("slope", "step", "rests"), [(0, 0, True), (0.002, 0, False), (0, 0.2, False)]
+)
+def test_noise_is_told_from_movement(monkeypatch, slope, step, rests):
+    readback, rng = Readback(0.02, 0.6), np.random.default_rng(0)
+    with monkeypatch.context() as patch:
+        for look in range(50):
+            patch.setattr("time.monotonic", lambda look=look: 0.01 * look)
+            readback.see(slope * look + step * (look > 47) + rng.normal(0, 0.01), 0.001)
+    assert readback.at_rest(0.4) == rests
 
 
 def test_a_word_must_be_exact():

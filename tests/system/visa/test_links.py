@@ -114,6 +114,19 @@ def test_a_closed_socket_is_told_from_a_silent_one(serve):
     wire.close()
 
 
+def test_an_instrument_that_hangs_up_after_each_reply_is_set_up_once(serve):
+    (source := Habit()).rack.mishaps = Mishaps(hang_up=1)
+    heard = []
+    source.habit = lambda line, answer: heard.append(line) or answer or "OK\n"
+    link = Link(serve(source).resource, Dialect(acknowledge="OK", errors="SYST:ERR?"), 1)
+    link.prepare(["*CLS"])
+    for volts in range(4):
+        link.tell([f"VOLT {volts},(@1)"])
+        assert link.ask("VOLT? (@1)", float) == volts
+    link.close()
+    assert heard.count("*CLS") == 1
+
+
 def test_a_serial_port_is_not_opened_again_for_a_missed_reply(serve, monkeypatch):
     """That would restart a board, and lose its outputs."""
     (source := Habit()).rack.mishaps = Mishaps(missed_reply=2)

@@ -28,7 +28,7 @@ MIRRORS = {
     "settle_time": 0,
 }
 SETPOINT = {"mirrors": {"query": "VOLT? (@{channel})"}}
-UNREAD = {"mirrors": {"query": None, "initial": 0}}
+UNREAD = {"mirrors": {"query": None, "initial": 0, "settle_time": 0.02}}
 SELECTED = {
     "mirrors": {
         "write": ["INST:NSEL {channel}", "VOLT {value:.4f}"],
