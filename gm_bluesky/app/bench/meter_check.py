@@ -46,20 +46,23 @@ class MeterCheck:
 
     def ranges(self, wait: float) -> MsgGenerator[None]:
         """Name a meter whose first reading of more light is clipped to the range it was in."""
-        settings, rows = yield from self._survey(wait, 3)
-        first, late = rows[:, 0], rows[:, -1]
-        least = _NOISES * np.sqrt(np.mean((rows[:, 1] - late) ** 2, axis=0) / 2)
-        lacking = np.where((first < _CLIPPED * late) & (late - first > least), late - first, 0)
-        if not lacking.any():
-            return
+        for seconds in (wait, patient := max(wait, _PATIENT)):
+            settings, rows = yield from self._survey(seconds, 3)
+            first, late = rows[:, 0], rows[:, -1]
+            least = _NOISES * np.median(np.abs(rows[:, 1] - late), axis=0)
+            lacking = np.where((first < _CLIPPED * late) & (late - first > least), late - first, 0)
+            if not lacking.any():
+                return
         index = int(lacking.max(axis=0).argmax())
         dark, bright = settings[late[:, index].argmin()], settings[lacking[:, index].argmax()]
         counts = []
-        for _ in range(2):  # a spike does not come twice, and a lag is over after a long wait
-            yield from self._readings(dark, max(2 * wait, _PATIENT), _IN_A_ROW)
-            row = (yield from self._readings(bright, max(2 * wait, _PATIENT), _IN_A_ROW))[:, index]
-            clipped = row < min(_CLIPPED * row[-1], row[-1] - least[index])
+        for _ in range(2):  # a spike does not come twice
+            fall = (yield from self._readings(dark, patient, _IN_A_ROW))[:, index]
+            rise = (yield from self._readings(bright, patient, _IN_A_ROW))[:, index]
+            clipped = rise < min(_CLIPPED * rise[-1], rise[-1] - least[index])
             counts.append(int(clipped.argmin()))
+        if fall[0] - fall[-1] > (rise[-1] - rise[0]) / 3:  # late both ways, which is a lag
+            return
         if min(counts):
             more = max(counts) * round(self._detectors.averages.get())
             self._findings.problems.append(

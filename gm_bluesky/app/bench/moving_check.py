@@ -85,13 +85,13 @@ def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]
     if metered and not findings.problems:
         tell("Comparing the detectors")
         yield from staged(meters.levels(given))
+    if metered and not findings.problems:  # or the timing would take a clipped reading for a lag
+        yield from staged(meters.ranges(given))
     if findings.problems:
         return
     wait = yield from staged(LagCheck(stroke, findings).settle_time(tell))
     if not findings.problems:
         yield from staged(try_pace(stroke, findings, wait or given))
-    if metered and not findings.problems:
-        yield from staged(meters.ranges(wait or given))
     if findings.problems:
         return
     if findings.lag and given < findings.lag:
@@ -124,8 +124,11 @@ def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]
                 fits[index] = fit
         row["volts_per_turn"] = fit and fit.volts_per_turn
         row["hysteresis"] = fit and fit.hysteresis
-    if metered:  # one may have frozen since
+    known = len(findings.problems)
+    if metered:
         yield from staged(meters.levels(wait or given))
+    if len(findings.problems) > known:  # one has frozen since, so the sweeps prove nothing
+        return
     _judge(stroke, fits, findings)
     _advise(bench, wait, findings)
     # The drift is scaled by the sweeps' fringes, which a circuit makes with different words.

@@ -71,6 +71,7 @@ CASES = [
     Case("autorange", told="Raise `discard` by 1"),
     Case("unit=1000", told="{meter} reads about 1000 times"),
     Case("frozen=20", told="{meter} has frozen", mend={}),
+    Case("frozen=200", told="{meter} has frozen", mend={}),
     Case("compliance=6.6", SETPOINT, told="#2 at its current limit"),
     Case("compliance=3", SETPOINT, told="#2 at its current limit", mend={}),
     Case("tripped", {"mirrors": {"query": "VOLT? (@1:2)"}}, told="#2 is NaN", mend={}),

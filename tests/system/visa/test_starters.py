@@ -53,7 +53,9 @@ def test_a_starter_file_calibrates_and_holds(RE, serve, tmp_path, name, physics,
 
 
 def test_the_command_serves_what_the_starter_file_names(tmp_path):
-    with spawn("instrument", "--tcp-port", 0, "--serial") as server:
+    with spawn(
+        "instrument", "--tcp-port", 0, "--serial", "--mishap", "readback_offset=1"
+    ) as server:
         try:
             resources = [server.stdout.readline().split()[0] for _ in range(7)]
             result = call(
@@ -64,6 +66,7 @@ def test_the_command_serves_what_the_starter_file_names(tmp_path):
         assert server.wait(60) == 0
     assert result.json["ok"] and result.json["light"] == pytest.approx(4, rel=0.05)
     assert [row["source"][:9] for row in result.json["mirrors"]] == ["VISA:ASRL"] * 4
+    assert [row["volts"] for row in result.json["mirrors"]] == [38.5] * 4
 
 
 def test_a_circuit_is_tuned_through_its_transmitter_s_command(RE, serve, tmp_path):
