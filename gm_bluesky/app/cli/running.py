@@ -16,7 +16,13 @@ from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
 from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.cli.options import parse_md
-from gm_bluesky.app.session.endings import ENDINGS, handling, reason_of, unfailing_output
+from gm_bluesky.app.session.endings import (
+    ENDINGS,
+    LONGEST_ENDING,
+    handling,
+    reason_of,
+    unfailing_output,
+)
 from gm_bluesky.app.session.start import Session, start_session
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.tiled.profiles import is_read_by_others
@@ -24,7 +30,7 @@ from gm_bluesky.errors import GreenMachineError, InputError
 from gm_bluesky.plans._parking import abandoned
 
 _Value = TypeVar("_Value")
-_PARKING_TIME = 3.0  # seconds in which a second Ctrl-C is habit. A later one leaves at once.
+_HABIT = 3.0  # seconds in which a second Ctrl-C is habit. A later one leaves at once.
 
 
 def open_session(
@@ -112,7 +118,7 @@ def _abort_on_signal(engine: RunEngine) -> Iterator[None]:
         if not first:
             first.append(time.monotonic())
             threading.Thread(target=abort, args=[reason], daemon=True).start()
-        elif number == signal.SIGINT and time.monotonic() > first[0] + _PARKING_TIME:
+        elif time.monotonic() - first[0] > (_HABIT if number == signal.SIGINT else LONGEST_ENDING):
             raise KeyboardInterrupt
 
     managers, engine.context_managers = engine.context_managers, []

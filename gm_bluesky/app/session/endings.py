@@ -22,6 +22,7 @@ Handler = Callable[[int, FrameType | None], object]
 _NAMES = ("SIGHUP", "SIGQUIT", "SIGXCPU", "SIGPWR", "SIGUSR1", "SIGUSR2", "SIGBREAK")
 UNATTENDED = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 ENDINGS = [*UNATTENDED, signal.SIGTERM]
+LONGEST_ENDING = 60.0  #: seconds, after which a process that is stuck in a device ends all the same
 _POLL = 0.02  # seconds
 
 _guarded: list[RunEngine] = []
@@ -98,6 +99,9 @@ def guarding(engine: RunEngine) -> Iterator[None]:
 def _end(number: int, _: object) -> None:
     reason = reason_of(number)
     if _ending.acquire(blocking=False):  # A hang-up often comes twice.
+        last_resort = threading.Timer(LONGEST_ENDING, os._exit, [128 + number])
+        last_resort.daemon = True
+        last_resort.start()
         for engine in list(_guarded):
             end_plan(engine, reason)
         signal.signal(number, signal.SIG_DFL)
