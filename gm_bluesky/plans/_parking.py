@@ -43,8 +43,10 @@ def parking(
     try:
         return (yield from plan)
     except Exception as error:
-        tried = any(NOT_PARKED in note for note in getattr(error, "__notes__", ()))  # further in
-        if not tried and (note := (yield from _park(places(error)))):
+        given_up = vars(error).setdefault("_gm_given_up", set())  # on, by a plan further in
+        moves = [move for move in places(error) if name_of(move[0]) not in given_up]
+        if note := (yield from _park(moves)):
+            given_up.update(name_of(device) for device, _ in moves)
             error.add_note(note)
         raise
 

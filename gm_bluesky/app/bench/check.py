@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.wording import aligned, counted, percent
 from gm_bluesky.app.bench.build import Bench
+from gm_bluesky.devices.adapters import DeviceInputs
 from gm_bluesky.devices.camera import CameraInputs
 from gm_bluesky.devices.photodiodes import PhotodiodeBank, SaturationWarning
 from gm_bluesky.devices.transmitter import Transmitter
@@ -75,7 +76,10 @@ class Findings:
 
     def advise_discard(self, bench: Bench, more: int) -> None:
         """Add the line that passes over so many more readings, if the file has one to raise."""
-        if (given := getattr(bench.file.detectors, "discard", None)) is not None:
+        table, driver = bench.file.detectors, bench.detectors.driver
+        if table.source == "class" and not isinstance(driver, DeviceInputs):  # the user's driver
+            return
+        if (given := getattr(table, "discard", None)) is not None:
             self.advise("detectors", "discard", given + more)
 
     def __str__(self) -> str:

@@ -20,10 +20,12 @@ from gm_bluesky.app.bench.spot_check import find_spots, with_regions
 from gm_bluesky.app.bench.stroke import Stroke
 from gm_bluesky.app.bench.word_check import check_words, light_shifter
 from gm_bluesky.devices.camera import CameraInputs
+from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.circuit import columns_in
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.fringes import FringeFit
 from gm_bluesky.plans import phase_sweep
+from gm_bluesky.plans._parking import parking
 
 # All tuned.
 _SHORTEST_TURN = 8.0  # volts, assumed of a piezo where the file gives none
@@ -37,7 +39,10 @@ Tell = Callable[[str], None]
 
 
 def measure_bench(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]:
-    """Add the measurements to `findings`, and put the mirrors back. Each sweep is a run."""
+    """Add the measurements to `findings`, and put the mirrors back. Each sweep is a run.
+
+    A bad ending leaves heaters cold.
+    """
     mirrors = bench.mirrors
     start = mirrors.get()
     settings = {each: each.get() for each in (mirrors.settle_time, bench.detectors.averages)}
@@ -45,12 +50,15 @@ def measure_bench(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[
         word = np.clip(np.nan_to_num(transmitter.get()), 1, transmitter.words)
         settings[transmitter] = round(word)
 
-    def restore() -> MsgGenerator[None]:
+    def measure() -> MsgGenerator[None]:
+        yield from _measure(bench, findings, tell)
         for setting, value in settings.items():
             yield from bps.mv(setting, value)
         yield from put_back(bench, start)
 
-    yield from bpp.finalize_wrapper(_measure(bench, findings, tell), restore())
+    heats = ACTUATORS[mirrors.actuator].heats
+    safe = np.clip(np.zeros(mirrors.size) if heats else np.nan_to_num(start), *mirrors.limits)
+    yield from parking(measure(), lambda _: [(mirrors, safe), *settings.items()])
     advise_links(bench, findings)
 
 

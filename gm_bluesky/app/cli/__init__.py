@@ -5,6 +5,7 @@ import atexit
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -69,6 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Importing makes a million objects, and collecting among them takes an eighth of its time.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)  # or Python spends seconds collecting the stack's modules
+        warnings.formatwarning = _warning_line
     try:
         status = _dispatch(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
@@ -86,6 +88,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\ngm-bluesky: {str(interrupt) or 'interrupted'}", file=sys.stderr)
         return INTERRUPTED
     return status
+
+
+def _warning_line(message: Warning | str, *_: object, **__: object) -> str:
+    """A command's user has no use for the line of code that warned."""
+    return f"Warning: {message}\n"
 
 
 def _drop_output() -> None:

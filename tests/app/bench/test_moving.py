@@ -2,6 +2,7 @@
 
 import tomllib
 from collections import deque
+from itertools import count
 
 import numpy as np
 import pytest
@@ -49,6 +50,28 @@ def test_heaters_stay_clear_of_full_power_and_within_the_cap(measure, cap):
     assert_allclose(advice["volts_per_turn"], bench.sim.truth.volts_per_turn, rtol=0.03)
     assert np.max(bench.path) < 70 and bench.sim.peak_power <= cap
     assert not bench.sim.setpoints.any() and not findings.problems and not findings.notes
+
+
+@pytest.mark.parametrize("readings", [3, 30, 110])
+def test_a_check_that_fails_leaves_every_heater_cold(RE, tmp_path, readings):
+    (tmp_path / "bench.toml").write_text('version = 1\n[simulator]\nports = 4\npreset = "chip"')
+    bench, findings = load_bench(tmp_path / "bench.toml"), Findings()
+    bench.mirrors.set(np.full(4, 2.0)).wait(5)
+    inspect_bench(bench, findings)
+    before, triggers = bench.mirrors.settle_time.get(), count(1)
+
+    def fail(message):
+        if (
+            message.command == "trigger"
+            and next(triggers) >= readings
+            and bench.sim.setpoints.any()
+        ):
+            RE._exception = OSError("the disk is full")
+
+    RE.msg_hook = fail
+    with pytest.raises(OSError, match="the disk is full"):
+        RE(measure_bench(bench, findings, lambda _: None))
+    assert not bench.sim.setpoints.any() and bench.mirrors.settle_time.get() == before
 
 
 def test_a_long_stage_is_swept_over_a_few_turns(measure):
