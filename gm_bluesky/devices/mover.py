@@ -81,8 +81,8 @@ class Mover:
         if not self.move.done.is_set():
             return time.monotonic() > self._began + _FIRST_LOOK and self._as_good_as_done()
         if self.move.failed:
-            if is_motor(self.device) and self._motor_advice(found := self._read()):
-                raise HardwareError(self._astray(found))
+            if is_motor(self.device):
+                self._raise_if_blocked(self._read())
             raise HardwareError(f"{self._name} failed: {self.move.status.exception()!r}")
         arrival, found = self._arrival, self._read()
         if not self._reported:
@@ -96,8 +96,7 @@ class Mover:
                 )
             return False
         if arrival.far and not arrival.near(found):
-            if self._motor_advice(found):
-                raise HardwareError(self._astray(found))
+            self._raise_if_blocked(found)
             if not self._warned:
                 self._warned = True
                 warnings.warn(
@@ -210,6 +209,12 @@ class Mover:
     def _astray(self, found: Floats) -> str:
         coarse = "If its readback is only coarse, raise `tolerance`."
         return f"{self._where(found)}. {self._motor_advice(found) or coarse}"
+
+    def _raise_if_blocked(self, found: Floats) -> None:
+        """Say where a motor has stopped. The news of its switch may come before its readback."""
+        if self._motor_advice(found):
+            self.come_to_rest()
+            raise HardwareError(self._astray(self._read()))
 
     def _motor_advice(self, found: Floats) -> str:
         if not is_motor(self.device) or not (record := records_behind([self.device])[0]):
