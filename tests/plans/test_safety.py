@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from itertools import chain, repeat
 
 import numpy as np
 import pytest
@@ -157,7 +158,7 @@ def test_a_broken_detector_fails_the_run_by_name(RE, fault):
 def test_the_first_error_is_the_one_reported(RE):
     bench = OtherBench()
     detectors, [mirrors] = devices(bench)
-    errors, working = iter(["first", "second"]), mirrors.set
+    errors, working = chain(["first"], repeat("second")), mirrors.set
 
     def failing(value):
         if bench.readings > 4:

@@ -1,5 +1,6 @@
 """Figures, reports and live views of a tuning and of its hold."""
 
+import sys
 from dataclasses import replace
 from itertools import combinations
 
@@ -110,6 +111,7 @@ def test_a_hold_shows_each_word_at_its_own_port_even_in_a_relock():
 @pytest.mark.parametrize(("kind", "title"), [("tune", "The tuning"), ("hold", "Holding the words")])
 def test_live_views_and_the_progress_bar_follow_it(kind, title, capsys, monkeypatch):
     monkeypatch.setattr("gm_bluesky.views.progress._LOG_INTERVAL", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # Another test may have loaded it.
     live, bar = LiveViews(figure := Figure()), Progress()
     for name, doc in documents(kind):
         live(name, doc)

@@ -14,6 +14,7 @@ from gm_bluesky.app.bench.build import load_bench
 from gm_bluesky.app.queue import parking, readiness
 from gm_bluesky.app.session.queued import name_device_faults
 from gm_bluesky.devices import HardwareError
+from gm_bluesky.plans import _parking
 from gm_bluesky.records.run import NOT_PARKED
 from tests.app.cli.command import wait_for
 
@@ -168,8 +169,9 @@ def test_owed_moves_come_before_the_next_plan_and_never_after(lab, monkeypatch):
 def test_a_mirror_that_answers_but_will_not_move_is_soon_left_alone(lab, caplog):
     lab.fail(lab.sweep(), "mirrors.write")
     wait_for(lambda: not lab.file.exists())
-    assert lab.refused == ["mirrors.write"] * (2 + parking.TRIES)
-    assert "still not parked: mirrors.write is down" in caplog.text
+    parkings = 1 + parking.TRIES  # the plan's own, and the worker's
+    assert lab.refused == ["mirrors.write"] * (1 + parkings * _parking._TRIES)
+    assert "still not parked: mirrors_m1: mirrors.write is down" in caplog.text
     lab.RE(bp.count(lab.detectors))
     assert lab.told == []
 

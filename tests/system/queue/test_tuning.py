@@ -71,4 +71,4 @@ def test_a_tuning_is_parked_by_the_next_worker_only_if_it_never_ended(queue):
     assert json.loads(file.read_text())["channels"] == [0]
     bench.mirrors.put(7)
     Parking(file, bench).make_up()
-    assert bench.mirrors.get().tolist() == [1]
+    assert bench.mirrors.get().tolist() == [0]  # Heaters go cold, also below the plan's limits.
