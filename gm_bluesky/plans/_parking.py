@@ -31,6 +31,7 @@ abandoned = threading.Event()
 _PATIENCE, _WHILE_MOVING = 20.0, 600.0  # seconds for a device to arrive; and if it says it moves
 _TRIES, _BETWEEN_TRIES = 3, 0.1  # of a channel, and seconds: one that was busy may be free by then
 _MOST_INTERRUPTIONS = 2000  # each device's earlier move may fail late, and a user may pause
+_LATE_WRITE = 1.0  # seconds that a signal's earlier write may take; a serial line needs a tenth
 _POLL = 0.005  # seconds
 
 log = logging.getLogger(__name__)
@@ -143,6 +144,16 @@ class _Attempt:
 
 
 async def _move(device: Any, value: Any) -> None:
+    earlier = getattr(device, "_set_thread", None)
+    await _arrive(device, value)
+    if earlier is not None:  # That move's write may land after this one, so this one is repeated.
+        until = time.monotonic() + _LATE_WRITE
+        while earlier.is_alive() and time.monotonic() < until:
+            await asyncio.sleep(_POLL)
+        await _arrive(device, value)
+
+
+async def _arrive(device: Any, value: Any) -> None:
     if getattr(device, "_set_thread", None) is not None:
         # An Ophyd signal refuses a new value until the last has arrived, which may be never, and
         # there is no public way to call that off.

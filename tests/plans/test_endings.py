@@ -209,6 +209,21 @@ def test_parking_does_not_wait_for_a_stock_signal_s_earlier_move(RE):
         each.set(2.5).wait(5)
 
 
+def test_an_earlier_write_that_lands_late_does_not_undo_the_parking(RE):
+    landed = threading.Event()
+
+    class Slow(Ramping):
+        def put(self, value, **_):
+            late = value and self.stuck.is_set()
+            threading.Event().wait(0.2 if late else 0)
+            Signal.put(self, value)
+            if late:
+                landed.set()
+
+    heaters = stock_sweep(RE, Slow)
+    assert landed.wait(5) and [each.get() for each in heaters] == [0, 0]
+
+
 def test_a_signal_that_never_arrives_is_named_and_the_others_are_parked(RE, monkeypatch):
     class Deaf(Ramping):
         def put(self, value, **_):
