@@ -1,13 +1,12 @@
 """An areaDetector that sees all the ports, with its array plugin, as far as a bench can tell."""
 
-import asyncio
 from typing import Any
 
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.sim.camera_sensor import Sensor
-from gm_bluesky.sim.ioc_modules import Host
+from gm_bluesky.sim.ioc_modules import Acquiring, Host
 from gm_bluesky.sim.ioc_records import Short, Text, Whole, choice, keep
 
 _WIDER = 16  # pixels, so that width and height can be mixed up
@@ -15,12 +14,12 @@ _IO_INTR = 2  # SCAN
 _UINT16 = 3  # DataType_RBV
 
 
-class AreaDetector:
+class AreaDetector(Acquiring):
     """It starts idle, in single mode. In continuous mode, each scan of the IOC is a frame."""
 
     def __init__(self, ioc: Host) -> None:
-        self._ioc, self._sensor = ioc, Sensor(ioc.bench, wider=_WIDER)
-        self._idle = asyncio.Event()
+        super().__init__(ioc, "cam1:")
+        self._sensor = Sensor(ioc.bench, wider=_WIDER)
         self._idle.set()
         self._frames: list[Any] = []
         height, width = self._sensor.shape
@@ -33,7 +32,6 @@ class AreaDetector:
             ioc.add(name, choice("Disable", "Enable", value=1))
             for name in ("cam1:ArrayCallbacks", "image1:EnableCallbacks")
         ]
-        ioc.add("cam1:Acquire", Whole(get=lambda: int(not self._idle.is_set()), put=self._acquire))
         self._image = ioc.add("image1:ArrayData", Short(np.zeros(height * width, np.int16)))
         ioc.add("image1:ArrayData.PROC", Whole(0, put=self._process))
         ioc.add_fixed("image1:ArrayData", SCAN=_IO_INTR)
@@ -44,12 +42,8 @@ class AreaDetector:
             ioc.add(name, Text("CAM"))
 
     @property
-    def _exposes(self) -> bool:
+    def _delivers(self) -> bool:
         return not self._idle.is_set() and self._trigger.value == "Internal"
-
-    async def scan(self, signals: Floats) -> None:
-        if self._exposes and self._mode.value == "Continuous":
-            await self._post(signals)
 
     async def _post(self, signals: Floats) -> None:
         self._frames.append(self._sensor.frame(signals) * np.uint16(self._gain.value))
@@ -60,17 +54,3 @@ class AreaDetector:
     async def _process(self, value: float) -> None:
         """The last frame again, with a new timestamp."""
         await self._image.post(self._image.value)
-
-    async def _acquire(self, value: float) -> None:
-        if not value:
-            self._idle.set()
-            return
-        if self._idle.is_set():
-            self._idle = asyncio.Event()
-        idle = self._idle
-        if self._exposes and self._mode.value != "Continuous":
-            signals = await self._ioc.expose(self._exposure.value)
-            if not idle.is_set():
-                await self._post(signals)
-                idle.set()
-        await idle.wait()

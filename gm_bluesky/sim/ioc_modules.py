@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from abc import ABC, abstractmethod
 from typing import Any, Protocol
 
 import numpy as np
@@ -187,12 +188,50 @@ class Positioner:
         await self._done.refresh()
 
 
-class Electrometer:
+class Acquiring(ABC):
+    """A detector whose Acquire is a busy record: a write to it completes when it is idle again."""
+
+    _mode: Any
+    _exposure: Any
+
+    def __init__(self, ioc: Host, prefix: str) -> None:
+        self._ioc, self._idle = ioc, asyncio.Event()
+        ioc.add(
+            f"{prefix}Acquire", Whole(get=lambda: int(not self._idle.is_set()), put=self._acquire)
+        )
+
+    @property
+    @abstractmethod
+    def _delivers(self) -> bool:
+        """Whether it is acquiring, and its settings let a value come of that."""
+
+    @abstractmethod
+    async def _post(self, signals: Floats) -> None: ...
+
+    async def scan(self, signals: Floats) -> None:
+        if self._delivers and self._mode.value == "Continuous":
+            await self._post(signals)
+
+    async def _acquire(self, value: float) -> None:
+        if not value:
+            self._idle.set()
+            return
+        if self._idle.is_set():
+            self._idle = asyncio.Event()
+        idle = self._idle
+        if self._delivers and self._mode.value != "Continuous":
+            signals = await self._ioc.expose(self._exposure.value)
+            if not idle.is_set():
+                await self._post(signals)
+                idle.set()
+        await idle.wait()
+
+
+class Electrometer(Acquiring):
     """A quadEM. It starts in continuous mode, where a waiting write to Acquire never completes."""
 
     def __init__(self, ioc: Host, prefix: str, ports: range) -> None:
-        self._ioc = ioc
-        self._idle = asyncio.Event()
+        super().__init__(ioc, prefix)
         self._currents = [
             (ioc.add(f"{prefix}Current{n}:MeanValue_RBV", Analog(0.0, units="A")), port)
             for n, port in enumerate(ports, 1)
@@ -205,19 +244,12 @@ class Electrometer:
             ioc.add(f"{plugin}ComputeStatistics", Whole(1))
         self._mode = ioc.add(f"{prefix}AcquireMode", choice("Continuous", "Multiple", "Single"))
         self._trigger = ioc.add(f"{prefix}TriggerMode", choice("Free run", "Ext. trig."))
-        self._averaging = ioc.setting(f"{prefix}AveragingTime", 0.01)
-        ioc.add(
-            f"{prefix}Acquire", Whole(get=lambda: int(not self._idle.is_set()), put=self._acquire)
-        )
+        self._exposure = ioc.setting(f"{prefix}AveragingTime", 0.01)
 
     @property
     def _delivers(self) -> bool:
         running = not self._idle.is_set() and self._trigger.value == "Free run"
-        return running and self._averaging.value > 0
-
-    async def scan(self, signals: Floats) -> None:
-        if self._delivers and self._mode.value == "Continuous":
-            await self._post(signals)
+        return running and self._exposure.value > 0
 
     async def _post(self, signals: Floats) -> None:
         """As asyn does, process a record only if its value has changed."""
@@ -228,17 +260,3 @@ class Electrometer:
                 shown[port] = min(shown[port], self._rails[n].value)
                 if shown[port] != record.value or self._ioc.fault(port) != "none":
                     await self._ioc.post([(record, port)], signals, shown)
-
-    async def _acquire(self, value: float) -> None:
-        if not value:
-            self._idle.set()
-            return
-        if self._idle.is_set():
-            self._idle = asyncio.Event()
-        idle = self._idle
-        if self._delivers and self._mode.value != "Continuous":
-            signals = await self._ioc.expose(self._averaging.value)
-            if not idle.is_set():
-                await self._post(signals)
-                idle.set()
-        await idle.wait()
