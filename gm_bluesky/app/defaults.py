@@ -1,5 +1,6 @@
 """Defaults that the commands and the queue share, and that differ from the plans' own."""
 
+HOLDS = ("hold_codeword", "hold_tuning")  # the plans that lock, and whose share is a mean
 HOLD_PERIOD = 0.1  # seconds; keeps an open-ended hold from filling the disk
 PATIENCE = 8 * 3600.0  # seconds for which a queue waits for light, its bench or its disk: a night
 

@@ -138,12 +138,16 @@ class Tuning:
         parts += [f"run {self.uid[:8]}"] if self.uid else []
         rows = [["word", "port", "power fraction"]]
         for word in np.sort(np.argsort(self.shares, kind="stable")[:_SHOWN_WORDS]):
-            share = percent(self.shares[word]) + " (predicted)" * (not self.measured[word])
-            rows.append([str(word + 1), str(self.ports[word]), share])
+            rows.append([str(word + 1), str(self.ports[word]), fraction_text(self, word)])
         cut = f"Showing the {_SHOWN_WORDS} worst words; .ports and .shares hold all."
         notes = f"{cut * (len(self.ports) > _SHOWN_WORDS)} {self.note}".strip()
         title = f"Tuning ({', '.join(filter(None, parts))}): {verdict(self.ok, self.reason)}"
         return "\n".join(filter(None, [title, aligned(rows, right=True), notes]))
+
+
+def fraction_text(tuning: Tuning, word: int) -> str:
+    """The power fraction of a word, counted from 0."""
+    return percent(tuning.shares[word]) + " (predicted)" * (not tuning.measured[word])
 
 
 def _checked(name: str, value: Any, shape: tuple[int, ...]) -> Floats:

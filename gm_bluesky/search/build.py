@@ -76,11 +76,12 @@ def learning(setup: Setup[LearnOptions], previous: Codebook | None) -> Routine[C
 
 
 def expected_readings(setup: Setup[LearnOptions], previous: Codebook | None) -> int | None:
-    estimate, rig = (
-        METHODS[setup.options.method].estimate,
-        rig_of(setup.bench, setup.options.approach),
+    if (estimate := METHODS[setup.options.method].estimate) is None:
+        return None
+    count: int | None = _call(
+        estimate, rig_of(setup.bench, setup.options.approach), setup, previous
     )
-    return None if estimate is None else _call(estimate, rig, setup, previous)
+    return count
 
 
 def tuning(setup: Setup[TuneOptions], previous: Tuning | None) -> Routine[Tuning]:

@@ -3,6 +3,8 @@
 It is worked out element by element, and shares no arithmetic with the model that is fitted to it.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from gm_bluesky._util.arrays import TURN, Complexes, Floats
@@ -31,11 +33,12 @@ class Receiver:
         self._exits = 10 ** (-settings.output_loss_db * rng.uniform(size=size) / 20)
         self.overlap = rng.uniform(*settings.visibility, size)
         self._shared = np.zeros(circuit.shifters, bool)
-        for channel, lines in self._shifters():
+        for channel, lines in self._shifters:
             self._shared[channel] = len(lines) > 1
         paths = np.abs(self.matrix(np.zeros(circuit.shifters))) ** 2
         self.mean_power = float(settings.power * paths.sum() / size)
 
+    @cached_property
     def _shifters(self) -> list[tuple[int, list[int]]]:
         """The channel and the waveguides of each, from 0 and in the order of the elements."""
         shifters = [each for each in self._circuit.elements if "shifter" in each]
@@ -62,7 +65,7 @@ class Receiver:
     def matrix(self, phases: Floats) -> Complexes:
         """Ports x inputs, while the shifters add these phases."""
         rows = np.eye(self._circuit.waveguides, dtype=complex)
-        turns, shifters = np.exp(1j * (phases + self.offsets)), iter(self._shifters())
+        turns, shifters = np.exp(1j * (phases + self.offsets)), iter(self._shifters)
         arms = self._transmission * np.exp(1j * self._statics)
         bar, cross = np.sqrt(1 - self.splitting), 1j * np.sqrt(self.splitting)
         couplers = iter(np.moveaxis(np.array([[bar, cross], [cross, bar]]) * arms.T, 2, 0))

@@ -6,18 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from gm_bluesky._util.wording import percent
-from gm_bluesky.optics.tuning import Tuning
+from gm_bluesky.optics.tuning import Tuning, fraction_text
 from gm_bluesky.optics.tuning_phases import shifter_phases
 from gm_bluesky.views.apparatus import Apparatus
 from gm_bluesky.views.page import PagePart, Table, fixed, numbered_table
 
 _MOST_OPEN = 16  # rows; a longer table is folded
 _WORST_SHOWN = 8
-
-
-def fraction_text(tuning: Tuning, word: int) -> str:
-    """The power fraction of a word, counted from 0."""
-    return percent(tuning.shares[word]) + " (predicted)" * (not tuning.measured[word])
 
 
 def tuning_parts(

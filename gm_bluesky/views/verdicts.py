@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 from gm_bluesky._util.wording import counted, percent
 from gm_bluesky.optics.codebook import ONE_DETECTOR, Codebook, share_text
-from gm_bluesky.optics.tuning import Tuning
+from gm_bluesky.optics.tuning import Tuning, fraction_text
 from gm_bluesky.records.outcomes import STOPPED, outcome
 from gm_bluesky.records.run import Columns, RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import count_of, prediction_note, sends_words, stream_of, view_of
 from gm_bluesky.views.page import Headline, Level
 from gm_bluesky.views.scans import sweep_fit
-from gm_bluesky.views.tuning_report import fraction_text
 
 _LAG, _SIGMAS = 0.01, 4  # tuned: a loop that an actuator without memory should not show
 _ENDINGS: dict[str, tuple[Level, str]] = {

@@ -13,7 +13,6 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.records.outcomes import OUTCOMES
 
 RUN_HELP = "a scan id, the start of a uid, or 'last'"
-HOLDS = ("hold_codeword", "hold_tuning")  # the plans whose share is a mean over time
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:

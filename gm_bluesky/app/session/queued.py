@@ -13,7 +13,7 @@ from bluesky_queueserver import parameter_annotation_decorator
 
 from gm_bluesky._util.choices import Choice, described
 from gm_bluesky.app.bench.build import Bench
-from gm_bluesky.app.defaults import HOLD_PERIOD, PATIENCE, hold_period
+from gm_bluesky.app.defaults import HOLD_PERIOD, HOLDS, PATIENCE, hold_period
 from gm_bluesky.app.session.plans import Plan
 from gm_bluesky.devices import HardwareError
 from gm_bluesky.errors import GreenMachineError
@@ -33,7 +33,7 @@ def for_queue(plan: Plan, bench: Bench) -> Plan:
 
     @functools.wraps(plan)
     def judged(*args: Any, **kwargs: Any) -> MsgGenerator[Any]:
-        if plan.__name__ in _HOLDS:
+        if plan.__name__ in HOLDS:
             kwargs["period"] = hold_period(kwargs.get("period"), kwargs.get("num"))
         result = yield from plan(*args, **kwargs)
         if not getattr(result, "ok", True):
@@ -126,7 +126,6 @@ def _of_the_bench(name: str, table: Mapping[str, Choice]) -> dict[str, Any]:
     }
 
 
-_HOLDS = ("hold_codeword", "hold_tuning")
 _PERIOD = {
     "annotation": "float | None",
     "default": None,
@@ -135,7 +134,7 @@ _PERIOD = {
     f"By default {HOLD_PERIOD}, or none with num.",
 }
 _EXCEPTIONS: dict[str, dict[str, dict[str, Any]]] = {
-    **{hold: {"period": _PERIOD} for hold in _HOLDS},
+    **{hold: {"period": _PERIOD} for hold in HOLDS},
     "tune_circuit": {"previous": _named("tuning")},
     "phase_sweep": {"num": {"min": 2, "step": 1}},
     "error_space_map": {"num": {"min": 2, "step": 1}},

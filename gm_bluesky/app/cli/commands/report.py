@@ -5,6 +5,7 @@ from typing import Any
 
 from gm_bluesky._util.files import replacing
 from gm_bluesky.app.cli import catalog_options, options
+from gm_bluesky.app.defaults import HOLDS
 from gm_bluesky.errors import InputError
 
 
@@ -78,7 +79,7 @@ def _night(catalog: Any, filters: dict[str, Any], receiver: dict[str, float]) ->
     matching = {row["uid"] for row in rows}
     tunings = search_runs(catalog, **filters, has_tuning=True)[::-1]
     uids += {row["bench"]: row["uid"] for row in tunings if row["uid"] in matching}.values()
-    if holds := [row for row in rows if row["plan_name"] in catalog_options.HOLDS]:
+    if holds := [row for row in rows if row["plan_name"] in HOLDS]:
         uids.append(max(holds, key=lambda row: row["duration"] or 0)["uid"])
     page = night_report(rows, history, [record_of(catalog[uid]) for uid in uids], **receiver)
     name = f"summary-{local_time(rows[-1]['time']):%Y-%m-%d-%H%M}.html"

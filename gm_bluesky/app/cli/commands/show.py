@@ -5,6 +5,7 @@ from typing import Any
 
 from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import add_catalog, add_json, print_json
+from gm_bluesky.app.defaults import HOLDS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
 def _print_summary(row: Any, streams: dict[str, int], settings: Any) -> None:
     from gm_bluesky.catalog.times import local_time
 
-    share = "mean share" if row["plan_name"] in catalog_options.HOLDS else "worst share"
+    share = "mean share" if row["plan_name"] in HOLDS else "worst share"
     lines = {
         "run": row["uid"],
         "scan id": row["scan_id"],
