@@ -211,9 +211,12 @@ class Mover:
         return f"{self._where(found)}. {self._motor_advice(found) or coarse}"
 
     def _raise_if_blocked(self, found: Floats) -> None:
-        """Say where a motor has stopped. The news of its switch may come before its readback."""
+        """Say where a motor has stopped. Ophyd reads it from a monitor, which may lag."""
         if self._motor_advice(found):
             self.come_to_rest()
+            if not is_async(self.device):
+                rest = self._calls.call(self.device.user_readback, "get", use_monitor=False)
+                raise HardwareError(self._astray(np.array([rest], float)))
             raise HardwareError(self._astray(self._read()))
 
     def _motor_advice(self, found: Floats) -> str:

@@ -153,7 +153,7 @@ def test_a_move_does_not_queue_behind_an_open_write(base, outputs, whose):
     until(lambda: base["ODD:Wait.DLYA"])
     base.send("ODD:Wait.ODLY", 0)
     move = mirrors.set([20, 21])
-    until(lambda: base["ODD:Slow"] == 20)
+    until(lambda: (base["ODD:Slow"], base["ODD:Other"]) == (20, 21))
     assert mirrors.get().tolist() == [20, 21] and base["ODD:Wait.DLYA"]
     first.wait(20)
     move.wait(20)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from ophyd import EpicsMotor
 
 from gm_bluesky.app.bench.check import Findings, inspect_bench
 from gm_bluesky.app.cli.commands.ioc import MISHAPS
@@ -132,6 +133,16 @@ def test_a_limit_switch_is_named_with_where_it_is(RE, ioc, connect, mirrors):
     assert end == 60
     if mirrors == MOTORS:
         assert calibrates(RE, ioc, connect(mirrors, limits=f"[0, {end - 1}]"))
+
+
+def test_a_limit_switch_is_placed_by_the_record_and_not_by_a_monitor(ioc, connect, monkeypatch):
+    ioc["m1"] = 30
+    hurry(ioc)
+    bring_about(ioc, "motor-limit-switch")
+    mirrors = connect(own("ophyd:EpicsMotor", "m{}")).mirrors
+    monkeypatch.setattr(EpicsMotor, "read", lambda motor: {motor.name: {"value": 41.5}})
+    with pytest.raises(HardwareError, match="is at 60, not 75"):
+        mirrors.m1.put(75)
 
 
 def test_the_table_has_every_mishap(layer):
