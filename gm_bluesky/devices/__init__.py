@@ -1,14 +1,17 @@
 """Ophyd devices: banks of mirrors, photodiodes and shutters, and their members.
 
 A bank is the same class on every bench. A driver, which is an `Outputs` or an `Inputs`, connects
-it to the hardware or to the simulator.
+it to the hardware or to the simulator. A `Burst` plays both banks on a card's `Clock`.
 """
 
 from gm_bluesky.devices.actuators import Mirror, MirrorBank, Shutter, ShutterBank
-from gm_bluesky.devices.drivers import Driver, HardwareError, Inputs, Outputs
+from gm_bluesky.devices.burst import Burst
+from gm_bluesky.devices.drivers import Clock, Driver, HardwareError, Inputs, Outputs, Timing
 from gm_bluesky.devices.photodiodes import Photodiode, PhotodiodeBank
 
 __all__ = [
+    "Burst",
+    "Clock",
     "Driver",
     "HardwareError",
     "Inputs",
@@ -19,4 +22,5 @@ __all__ = [
     "PhotodiodeBank",
     "Shutter",
     "ShutterBank",
+    "Timing",
 ]

@@ -1,5 +1,6 @@
 """Mirrors, or other phase shifters, and shutters."""
 
+from collections.abc import Callable
 from threading import Event
 from types import SimpleNamespace
 from typing import Any
@@ -133,6 +134,17 @@ class ActuatorBank(Bank):
             channels, move, self._in_turn and not self._coldest(channels, values)
         )
 
+    def occupy(self, work: Callable[[Event], None]) -> Job:
+        """Have `work(stopped)` move all channels, in a thread. Any other move asks it to stop."""
+
+        def move(stopped: Event) -> None:
+            try:
+                work(stopped)
+            finally:
+                self._changed(self.channels)
+
+        return self._jobs.start(self.channels, move, slow=True)
+
     def _coldest(self, channels: Channels, values: Floats) -> bool:
         """Whether they go as near to zero as they can, which no other channel can forbid."""
         return False
@@ -175,6 +187,7 @@ class MirrorBank(ActuatorBank):
     member_prefix = "m"
     _label = "motors"
     units = "V"
+    flyer: Any = None  #: the `Burst` that can play this bank, if there is one
     max_step = Component(Setting, least=0, kind="config")
     step_time = Component(Setting, least=0, kind="config")
 
@@ -211,14 +224,33 @@ class MirrorBank(ActuatorBank):
     def limits(self) -> tuple[Floats, Floats]:
         return self._low.copy(), self._high.copy()
 
-    def check(self, channels: Channels, values: Floats) -> None:
+    def setpoints(self) -> Floats:
+        """Where all were last sent."""
+        return self._setpoints(self.channels)
+
+    def ramp(self, start: Floats, end: Floats) -> Floats:
+        """The stops between two drives that `max_step` asks for, a row for each."""
+        steps = int(np.ceil(np.abs(end - start).max() / (self.max_step.get() or np.inf)))
+        return np.asarray(start + (end - start) * np.arange(1, steps)[:, None] / max(steps, 1))
+
+    def check_rows(self, channels: Channels, rows: Floats) -> None:
+        """Raise `OutOfRangeError` unless these channels may be sent each row in turn."""
+        self._within_limits(channels, rows)
+        if self._cap and channels:
+            start = self.setpoints() if len(channels) < self.size else np.zeros(self.size)
+            hottest = rows[np.argmax(np.square(rows) @ self._cap.weights[channels])]
+            self._capped(self._cap, start, channels, hottest)
+
+    def _within_limits(self, channels: Channels, rows: Floats) -> None:
         low, high = self._low[channels], self._high[channels]
-        if (outside := np.flatnonzero(~((low <= values) & (values <= high)))).size:
-            i = outside[0]
+        for row, i in np.argwhere(~((low <= rows) & (rows <= high)))[:1]:
             raise OutOfRangeError(
-                f"{self.member_name(channels[i])} cannot go to {float(values[i])!r} {self.units}: "
-                f"its limits are {low[i]:g} to {high[i]:g} {self.units}."
+                f"{self.member_name(channels[i])} cannot go to {float(rows[row, i])!r} "
+                f"{self.units}: its limits are {low[i]:g} to {high[i]:g} {self.units}."
             )
+
+    def check(self, channels: Channels, values: Floats) -> None:
+        self._within_limits(channels, values[None])
         if self._coldest(channels, values):
             return
         # While others move, a member's move can be judged only when its turn comes.
@@ -260,11 +292,10 @@ class MirrorBank(ActuatorBank):
         self._step(channels, values, stopped)
 
     def _step(self, channels: Channels, values: Floats, stopped: Event) -> None:
-        if largest := self.max_step.get():
+        if self.max_step.get():
             start = np.clip(self._setpoints(channels), self._low[channels], self._high[channels])
-            steps = int(np.ceil(np.abs(values - start).max() / largest))
-            for step in range(1, steps):
-                self.driver.write(channels, start + (values - start) * step / steps, stopped)
+            for stop in self.ramp(start, values):
+                self.driver.write(channels, stop, stopped)
                 self.driver.wait(self.step_time.get(), stopped)
                 if stopped.is_set():
                     return

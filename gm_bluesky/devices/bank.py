@@ -133,6 +133,12 @@ class Bank(_Monitored):
         fields = {self.name: values} | dict(zip(self._columns, map(float, values), strict=False))
         return {name: {"value": value, "timestamp": now} for name, value in fields.items()}
 
+    def columns(self, rows: Floats) -> dict[str, Any]:
+        """The fields of `read`, for many rows of values."""
+        return {self.name: rows} | dict(
+            zip(self._columns, rows.T[:_TABLE_WIDTH].tolist(), strict=False)
+        )
+
     def describe(self) -> Fields:
         columns = {name: self.data_key(index) for index, name in enumerate(self._columns)}
         return {self.name: self.data_key()} | columns

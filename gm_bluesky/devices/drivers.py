@@ -6,19 +6,21 @@ may come from several threads at once. docs/write-a-driver.md builds a driver.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from threading import Event
 
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky.channels.burst_table import BurstTable
 from gm_bluesky.channels.joined import HardwareError as HardwareError
 
 Channels = list[int]
 
 
 class Driver:
-    """What `Outputs` and `Inputs` share."""
+    """What all drivers share."""
 
     sources: Sequence[str]  #: one for each channel, as recorded in a run's descriptors
     blocking = True  #: False if every call returns at once, which saves the bank a thread
@@ -54,6 +56,13 @@ class Outputs(Driver, ABC):
         """Let time pass on the bench."""
         stopped.wait(seconds)
 
+    def clock(self, inputs: "Inputs", transmitter: "Outputs | None") -> "Clock | None":
+        """The driver that plays bursts on these outputs and those inputs, if they share a clock.
+
+        It may raise `HardwareError` to say why they do not.
+        """
+        return None
+
 
 class Inputs(Driver, ABC):
     """Reads photodiodes."""
@@ -71,3 +80,43 @@ class Inputs(Driver, ABC):
 
     def unstage(self) -> None:
         """Undo `stage`."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How a burst is clocked. Each setting lasts ``settle_samples + averages`` samples."""
+
+    #: Settings a second.
+    rate: float
+    #: Samples that are passed over after each change. Sample 0 is taken on the edge that makes
+    #: the change, and so belongs to the setting before.
+    settle_samples: int = 3
+    #: Samples that then make one reading.
+    averages: int = 1
+
+    @property
+    def samples(self) -> int:
+        return self.settle_samples + self.averages
+
+    @property
+    def sample_rate(self) -> float:
+        return self.rate * self.samples
+
+
+class Clock(Driver, ABC):
+    """Steps the phase shifters and samples the detectors on one clock, as a DAQ card does."""
+
+    sends_words = False  #: whether it can also set the transmitter in every row
+
+    @abstractmethod
+    def play(self, table: BurstTable, timing: Timing, stopped: Event) -> Iterator[Floats]:
+        """Yield the rows that are read, in blocks of rows x `timing.averages` x detectors.
+
+        The table has a column for every shifter, and is within their limits. End soon after
+        `stopped` is set, and yield what was read before raising any error. The outputs then stay
+        where they are, and their driver's `setpoints` says where that is.
+        """
+
+    def refusal(self, timing: Timing) -> str:
+        """Why the card cannot keep this timing, and the fix. Empty if it can."""
+        return ""

@@ -38,10 +38,17 @@ class Jobs:
     def idle(self) -> bool:
         return not self._running
 
-    def start(self, channels: Channels, work: Callable[[Event], None], last: bool = False) -> Job:
+    def start(
+        self,
+        channels: Channels,
+        work: Callable[[Event], None],
+        last: bool = False,
+        slow: bool = False,
+    ) -> Job:
         """Call `work(stopped)`; with `last`, only after all earlier jobs, on any channel.
 
-        An earlier job on none but these channels is asked to end.
+        An earlier job on none but these channels is asked to end. `slow` work gets a thread even
+        if the driver does not block.
         """
         job, ended = Job(self._name, channels), Event()
         with self._lock:
@@ -68,7 +75,7 @@ class Jobs:
             else:
                 job.set_finished()
 
-        if self._threads:
+        if self._threads or slow:
             Thread(target=run, name=self._name, daemon=True).start()
         else:
             run()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ophyd import Component
 
-from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky.devices.bank import Bank, Fields, Member
 from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs
 from gm_bluesky.devices.jobs import Job
@@ -102,20 +102,47 @@ class PhotodiodeBank(Bank):
 
         def acquire(_: Event) -> None:
             self._raw[channels] = np.nan  # a failure must not leave the old reading
-            count, readout = round(self.averages.get()), READOUTS[self.readout]
+            count = round(self.averages.get())
             rows = np.asarray(self.driver.acquire(channels, count), float)
             if rows.ndim != 2 or rows.shape[1] != len(channels):
                 raise HardwareError(
                     f"{type(self.driver).__name__}.acquire gave an array of shape {rows.shape}. "
                     f"It must give one row for each acquisition: {(count, len(channels))}."
                 )
-            signals = readout.linear(rows) if self.readout == "dB" else rows
-            self._raw[channels] = signals.sum(axis=0) / (1 if readout.counted else len(signals))
+            signals, self._raw[channels] = self._combined(rows)
             level = self.saturation.get()[channels]
             self.saturated[channels] = (level > 0) & (self.driver.peaks(channels, signals) >= level)
             self._changed(channels)
 
         return self._jobs.start(channels, acquire)
+
+    def columns_of(self, samples: Floats) -> dict[str, Any]:
+        """The fields of `read` for a burst's samples, which are readings x samples x detectors."""
+        signals, raw = self._combined(samples)
+        level = self.saturation.get()
+        saturated = (level > 0) & (np.abs(signals).max(axis=1) >= level)
+        self._raw, self.saturated = raw[-1].copy(), saturated[-1].copy()
+        self._warn_of(saturated.any(axis=0))
+        self._changed(self.channels)
+        counts = {f"{self.name}_saturated": saturated.sum(axis=1).tolist()} if level.any() else {}
+        return self.columns(self._scaled(raw)) | counts
+
+    def _combined(self, samples: Floats) -> tuple[Floats, Floats]:
+        """The samples of a reading (along the last axis but one) as powers, and their mean."""
+        readout = READOUTS[self.readout]
+        signals = readout.linear(samples)
+        return signals, signals.sum(axis=-2) / (1 if readout.counted else signals.shape[-2])
+
+    def _scaled(self, raw: Floats) -> Floats:
+        values: Floats = self.gain.get() * raw - self.dark.get()
+        return 10 * np.log10(np.maximum(values, _DARKEST)) if self.readout == "dB" else values
+
+    def _warn_of(self, saturated: Bools) -> None:
+        if not self._warned and saturated.any():
+            self._warned = True
+            names = ", ".join(self.member_name(int(i)) for i in np.flatnonzero(saturated))
+            message = f"{names} saturated, so shares are wrong. Lower the laser power or the gain."
+            warnings.warn(message, SaturationWarning, stacklevel=3)
 
     def known(self, channels: Channels) -> bool:
         return not np.isnan(self._raw[channels]).any()
@@ -123,13 +150,8 @@ class PhotodiodeBank(Bank):
     def values(self, channels: Channels) -> Floats:
         if not self.known(channels):
             self.start(channels).wait()
-        if not self._warned and self.saturated.any():
-            self._warned = True
-            names = ", ".join(self.member_name(int(i)) for i in np.flatnonzero(self.saturated))
-            message = f"{names} saturated, so shares are wrong. Lower the laser power or the gain."
-            warnings.warn(message, SaturationWarning, stacklevel=2)
-        values: Floats = (self.gain.get() * self._raw - self.dark.get())[channels]
-        return 10 * np.log10(np.maximum(values, _DARKEST)) if self.readout == "dB" else values
+        self._warn_of(self.saturated)
+        return self._scaled(self._raw)[channels]
 
     def read(self) -> Fields:
         fields = super().read()

@@ -1,15 +1,13 @@
 """Drivers that connect the Ophyd banks to a simulated bench."""
 
-from threading import Event, RLock
+from threading import Event
 
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
-from gm_bluesky.devices.drivers import Channels, Inputs, Outputs
+from gm_bluesky.devices.drivers import Channels, Clock, Inputs, Outputs
+from gm_bluesky.sim.clock import SimClock
 from gm_bluesky.sim.physics import SimBench
-
-# In real time, each bank calls from threads of its own.
-_LOCK = RLock()
 
 
 class _SimOutputs(Outputs):
@@ -30,7 +28,7 @@ class SimMirrors(_SimOutputs):
         super().__init__(bench, "M")
 
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
-        with _LOCK:
+        with self._bench.lock:
             volts = self._bench.setpoints
             volts[channels] = values
             self._bench.move(volts)
@@ -42,11 +40,14 @@ class SimMirrors(_SimOutputs):
             self._bench.settle(seconds)
 
     def read(self, channels: Channels) -> Floats:
-        with _LOCK:
+        with self._bench.lock:
             return self._bench.volts[channels]
 
     def setpoints(self, channels: Channels) -> Floats:
         return self._bench.setpoints[channels]
+
+    def clock(self, inputs: Inputs, transmitter: Outputs | None) -> Clock | None:
+        return SimClock(self._bench) if isinstance(inputs, SimPhotodiodes) else None
 
 
 class SimShutters(_SimOutputs):
@@ -66,7 +67,7 @@ class SimTransmitter(_SimOutputs):
         self.sources = ["SIM:Word"]
 
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
-        with _LOCK:
+        with self._bench.lock:
             self._bench.send(round(values[0]))
 
     def read(self, channels: Channels) -> Floats:
@@ -85,7 +86,7 @@ class SimPhotodiodes(Inputs):
         self._state: object = None
 
     def acquire(self, channels: Channels, count: int) -> Floats:
-        with _LOCK:
+        with self._bench.lock:
             if not (self._unserved.issuperset(channels) and self._state == self._now(count)):
                 self._rows = np.array([self._bench.read() for _ in range(count)])
                 self._unserved = set(range(self._bench.ports))

@@ -1,6 +1,9 @@
 """A simulated bench in plain numpy: move the mirrors, read the detectors."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import RLock
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,6 +62,8 @@ class SimBench:
     peak_power, heat : the most watts that all heaters took at once, and their joules in all.
     photons : how many reached the detectors during readings; 0 unless `settings.photons` is set.
     """
+
+    lock = RLock()  #: In real time, each bank calls from threads of its own.
 
     def __init__(
         self, settings: BenchSettings | None = None, *, response: MirrorResponse | None = None
@@ -121,6 +126,43 @@ class SimBench:
 
     def move(self, volts: ArrayLike) -> None:
         """Command every mirror. A voltage outside the limits is refused, and nothing moves."""
+        largest = self._command(volts)
+        if not self.settings.real_time:  # where a move must not block, as in the IOC
+            self.wait(largest / (self.settings.slew_rate or np.inf))
+            self._settled = self.settings.move_time
+            self.wait(self.settings.move_time)
+
+    @contextmanager
+    def bursting(self) -> Iterator[None]:
+        """Within this, time passes only by `play`, and nothing waits for the shifters."""
+        with self.lock:
+            self.wait(0)
+            self._shifters.hurried = True
+        try:
+            yield
+        finally:
+            with self.lock:
+                self._shifters.hurried = False
+                self._shifters.command(self._shifters.commanded)
+
+    def play(self, volts: Floats, seconds: float, instants: Floats) -> list[Floats]:
+        """Give a burst's setting for `seconds`. Returns a reading at each of these instants."""
+        self._command(volts)
+        readings, now = [], 0.0
+        for instant in instants.tolist():
+            self._pass(instant - now)
+            readings.append(self.detect(self.light()))
+            now = instant
+        self._pass(seconds - now)
+        return readings
+
+    @property
+    def lead(self) -> float:
+        """The seconds by which a burst in real time has got ahead of the wall clock."""
+        return max(self.time + self._started - time.monotonic(), 0) * self.settings.real_time
+
+    def _command(self, volts: ArrayLike) -> float:
+        """Returns the largest step."""
         target = np.array(volts, float)
         low, high = self.limits
         if target.shape != (self.mirrors,):
@@ -133,10 +175,7 @@ class SimBench:
         steps = np.abs(self._shifters.commanded - before)
         self.travel += float(steps.mean())
         self.peak_power = max(self.peak_power, self._shifters.power())
-        if not self.settings.real_time:  # where a move must not block, as in the IOC
-            self.wait(float(steps.max()) / (self.settings.slew_rate or np.inf))
-            self._settled = self.settings.move_time
-            self.wait(self.settings.move_time)
+        return float(steps.max())
 
     def settle(self, seconds: float) -> None:
         """Wait for the last move to settle. Its own `move_time` counts towards `seconds`."""
@@ -145,17 +184,20 @@ class SimBench:
 
     def wait(self, seconds: float) -> None:
         """Let the actuators settle and creep, and the phases drift by `drift_per_second`."""
-        if self.settings.real_time:
+        if self.settings.real_time and not self._shifters.hurried:
             if seconds:
                 time.sleep(seconds)
             seconds = time.monotonic() - self._started - self.time
-        if seconds:
+        self._pass(seconds)
+
+    def _pass(self, seconds: float) -> None:
+        if seconds > 0:
             self.time += seconds
             self._shifters.advance(seconds)
             power = self._shifters.power()
             self.heat += power * seconds
             self.peak_power = max(self.peak_power, power)
-            self._network.drift(self._drift, self.settings.drift_per_second * abs(seconds) ** 0.5)
+            self._network.drift(self._drift, self.settings.drift_per_second * seconds**0.5)
             for each in self._optics.disturbances:
                 each.advance(seconds)
 

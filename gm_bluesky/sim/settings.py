@@ -112,6 +112,7 @@ class BenchSettings(BaseModel):
     hysteresis: float = Field(default=0.10, ge=0, le=0.4)
     creep: float = Field(default=0.0, ge=0, le=0.1)
     settling_time: float = Field(default=0.0, ge=0, le=600)
+    time_constant: float = Field(default=0.0, ge=0, le=600)
     dac_step: NonNegative = 0.0
     reversed_mirrors: tuple[Number, ...] = ()
     dead_mirrors: tuple[Number, ...] = ()
@@ -245,6 +246,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "hysteresis": 0.0,
         "heater_turns_error": 0.10,
         "resistance_rise": 0.10,
+        "time_constant": 1e-5,
         "crosstalk": 0.10,
         "output_loss_db": 1.0,
         "drift": 0.0005,

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gm_bluesky.app.bench.tables import Detectors, Mirrors
-from gm_bluesky.devices import MirrorBank, PhotodiodeBank
-from gm_bluesky.devices.drivers import Inputs, Outputs
+from gm_bluesky.app.bench.tables import BurstTiming, Detectors, Mirrors
+from gm_bluesky.devices import Burst, MirrorBank, PhotodiodeBank
+from gm_bluesky.devices.drivers import Inputs, Outputs, Timing
+from gm_bluesky.devices.transmitter import Transmitter
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR
 from gm_bluesky.model.heat import PowerCap
@@ -82,3 +83,25 @@ def detector_bank(table: Detectors, driver: Inputs) -> PhotodiodeBank:
         averages=table.averages,
         **levels,
     )
+
+
+def burst_flyer(
+    table: BurstTiming,
+    mirrors: MirrorBank,
+    detectors: PhotodiodeBank,
+    transmitter: Transmitter | None,
+) -> Burst:
+    """The transmitter joins in if the card can set it, and it settles as fast as the shifters."""
+    clock = mirrors.driver.clock(detectors.driver, transmitter.driver if transmitter else None)
+    if clock is None:
+        raise InputError(
+            "[burst] needs phase shifters and detectors on one clock, as on a DAQ card, and these "
+            "have none. Remove [burst], and they are stepped."
+        )
+    averages = table.averages or round(detectors.averages.get())
+    timing = Timing(table.rate, table.settle_samples, averages)
+    if refusal := clock.refusal(timing):
+        raise InputError(f"[burst]: {refusal}")
+    settling = timing.settle_samples / timing.sample_rate
+    joins = clock.sends_words and transmitter and transmitter.settle_time.get() <= settling
+    return Burst(clock, mirrors, detectors, timing, transmitter if joins else None)

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from gm_bluesky._util.arrays import Complexes
 from gm_bluesky._util.files import Location
-from gm_bluesky.app.bench.banks import detector_bank, mirror_bank
+from gm_bluesky.app.bench.banks import burst_flyer, detector_bank, mirror_bank
 from gm_bluesky.app.bench.circuit import read_code
 from gm_bluesky.app.bench.file import VERSION, BenchFile, Wiring, parse_bench_file
 from gm_bluesky.app.bench.source import bench_name as bench_name
 from gm_bluesky.app.bench.source import blaming, find_bench, simulate, simulate_twin
 from gm_bluesky.app.bench.tables import Site
-from gm_bluesky.devices import HardwareError, MirrorBank, PhotodiodeBank, ShutterBank
+from gm_bluesky.devices import Burst, HardwareError, MirrorBank, PhotodiodeBank, ShutterBank
 from gm_bluesky.devices.transmitter import Transmitter
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.circuit import Circuit
@@ -55,6 +55,12 @@ class Bench:
     @property
     def simulated(self) -> bool:
         return self.sim is not None
+
+    @property
+    def burst(self) -> Burst | None:
+        """The flyer, if the file has [burst]."""
+        flyer: Burst | None = self.mirrors.flyer
+        return flyer
 
     @property
     def devices(self) -> dict[str, Any]:
@@ -153,6 +159,8 @@ def _assemble(file: BenchFile, name: str, site: Site) -> Bench:
     )
     for bank in bench.devices.values():
         site.cleanup.callback(bank.close)
+    if file.burst:
+        burst_flyer(file.burst, bench.mirrors, bench.detectors, transmitter)
     return bench
 
 

@@ -20,6 +20,7 @@ from gm_bluesky.app.bench.circuit import CircuitTable
 from gm_bluesky.app.bench.drivers import tables_of
 from gm_bluesky.app.bench.tables import (
     BankTable,
+    BurstTiming,
     Detectors,
     Mirrors,
     Shutters,
@@ -66,6 +67,7 @@ class BenchFile(Table):
     mirrors: SerializeAsAny[Mirrors] = Field(default_factory=Mirrors)
     detectors: SerializeAsAny[Detectors] = Field(default_factory=Detectors)
     shutters: SerializeAsAny[Shutters] = Field(default_factory=Shutters)
+    burst: BurstTiming | None = None
     wiring: Wiring | None = None
     circuit: CircuitTable | None = None
     transmitter: SerializeAsAny[Transmitter] = Field(default_factory=Transmitter)

@@ -268,6 +268,14 @@ class Transmitter(BankTable):
         return SimTransmitter(site.sim)
 
 
+class BurstTiming(Table):
+    """The keys of [burst]."""
+
+    rate: float = Field(ge=2, le=1e7)  # Below 2, one setting would outlast a whole burst.
+    settle_samples: int = Field(default=3, ge=1, le=10_000)
+    averages: int | None = Field(default=None, ge=1, le=10_000)
+
+
 class ScaledTransmitter(Transmitter):
     """Hardware that is sent `first` for word 1, and `step` more for each further word."""
 

@@ -1,5 +1,6 @@
 """What all simulated actuators share: a DAC, an amplifier that lags, and crosstalk."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -18,6 +19,7 @@ class Shifters(ABC):
     volts_per_turn: Floats  #: the truth; negative: reversed; inf: dead
     nominal: float | list[float] | None = None  #: the volts per turn that the owner knows
     resistance: float | None = None  #: the ohms that the owner would cap the power by
+    hurried = False  #: whether a burst is on, in which nothing waits for a move to end
 
     def __init__(self, settings: BenchSettings, rng: np.random.Generator) -> None:
         self._settings = settings
@@ -63,14 +65,30 @@ class Shifters(ABC):
         if step := self._settings.dac_step:
             volts = np.clip(np.round(volts / step) * step, *self._settings.limits)
         self.commanded = volts
-        if not self._settings.settling_time:
+        if not (self._settings.settling_time or self.hurried):
             self._apply(volts)
 
     def advance(self, seconds: float) -> None:
         """Let time pass."""
-        if settling := self._settings.settling_time:
+        if self.hurried:
+            self._apply(self._followed(seconds))
+        elif settling := self._settings.settling_time:
             left = np.exp(-seconds * _TIME_CONSTANTS_TO_SETTLE / settling)
             self._apply(self.commanded + (self.applied - self.commanded) * left)
+
+    def _followed(self, seconds: float) -> Floats:
+        """The drive that acts after these seconds of a burst. A heater lags in its power."""
+        settings, kind = self._settings, ACTUATORS[self._settings.actuator]
+        settling = settings.settling_time + settings.move_time
+        lag = settings.time_constant + settling / _TIME_CONSTANTS_TO_SETTLE
+        volts = self.commanded
+        if lag:
+            end = kind.effort(volts)
+            volts = kind.volts(end + (kind.effort(self.applied) - end) * math.exp(-seconds / lag))
+        if settings.slew_rate:
+            reach = settings.slew_rate * seconds
+            volts = np.clip(volts, self.applied - reach, self.applied + reach)
+        return volts
 
     def _apply(self, volts: Floats) -> None:
         self.applied = volts
