@@ -93,6 +93,19 @@ def name_of(device: Any) -> str:
     return str(getattr(device, "name", device))
 
 
+def channels_in(bank: Any, devices: Any) -> list[int] | None:
+    """The channels of `bank` that `devices` stand for, or None if any device is another's."""
+    channels: list[int] = []
+    for device in devices if isinstance(devices, list | tuple) else [devices]:
+        if device is bank:
+            channels += range(bank.size)
+        elif getattr(device, "parent", None) is bank and hasattr(device, "index"):
+            channels.append(device.index)
+        else:
+            return None
+    return channels
+
+
 def columns_of(devices: Any, role: str) -> MsgGenerator[list[DeviceColumns]]:
     """Describe ``devices``, which play ``role``: "detectors", or any that is set. Nothing moves."""
     needs = ("read", "describe") if role == "detectors" else ("set",)

@@ -20,6 +20,7 @@ from gm_bluesky.devices.photodiodes import PhotodiodeBank
 from gm_bluesky.devices.transmitter import Transmitter
 from gm_bluesky.errors import InputError
 
+Page = dict[str, Any]
 _MOST_VALUES = 50_000_000  # in one table, with its ramps: 400 MB
 
 
@@ -52,7 +53,7 @@ class Burst:
         self.mirrors, self.detectors, self.transmitter = mirrors, detectors, transmitter
         self._table: BurstTable | None = None
         self._job: Job | None = None
-        self._taken: list[tuple[Floats, dict[str, Any]]] = []  # times and columns, not collected
+        self._pages: list[Page] = []  # of the last burst, until it is collected
         mirrors.flyer = self
 
     def seconds(self, table: BurstTable) -> Floats:
@@ -80,7 +81,8 @@ class Burst:
         if (table := self._table) is None:
             raise InputError(f"{self.name} has no table. Call prepare(settings) first.")
         # Always in a thread, so that even a simulated burst can be interrupted.
-        self._job = self.mirrors.occupy(lambda stopped: self._play(table, stopped))
+        self._pages = pages = list[Page]()
+        self._job = self.mirrors.occupy(lambda stopped: self._play(table, stopped, pages))
         return _finished()
 
     def complete(self) -> StatusBase:
@@ -101,12 +103,10 @@ class Burst:
     def describe_collect(self) -> Fields:
         return self.mirrors.describe() | self.detectors.describe()
 
-    def collect_pages(self) -> Iterator[dict[str, Any]]:
-        """The readings since the last call."""
-        while self._taken:
-            times, data = self._taken.pop(0)
-            stamps = times.tolist()
-            yield {"time": stamps, "data": data, "timestamps": dict.fromkeys(data, stamps)}
+    def collect_pages(self) -> Iterator[Page]:
+        """The readings of the last burst, as one page, once it has ended."""
+        while self._pages:
+            yield self._pages.pop()
 
     def read_configuration(self) -> Fields:
         own = {f"{self.name}_{key}": value for key, value in asdict(self.timing).items()}
@@ -171,7 +171,7 @@ class Burst:
                 )
         return ways
 
-    def _play(self, table: BurstTable, stopped: Event) -> None:
+    def _play(self, table: BurstTable, stopped: Event, pages: list[Page]) -> None:
         table = self._widened(table)
         ways = self._ways(self.mirrors.setpoints(), table.settings)
         places = [row for row, way in ways.items() for _ in way]
@@ -188,8 +188,8 @@ class Burst:
                 for block in self.clock.play(played, self.timing, stopped):
                     blocks.append(self._checked(block))
         finally:
-            if blocks:
-                self._keep(np.concatenate(blocks), played, began)
+            if sum(map(len, blocks)):
+                pages.append(self._page(np.concatenate(blocks), played, began))
         if (lacking := table.read.sum() - sum(map(len, blocks))) and not stopped.is_set():
             raise HardwareError(f"{type(self.clock).__name__}.play left out {lacking} readings.")
 
@@ -202,14 +202,14 @@ class Burst:
             )
         return block
 
-    def _keep(self, samples: Floats, played: BurstTable, began: float) -> None:
+    def _page(self, samples: Floats, played: BurstTable, began: float) -> Page:
         rows = np.flatnonzero(played.read)[: len(samples)]
-        if len(rows):
-            # A simulator that does not run in real time is done sooner than its clock says.
-            period = min(1 / self.timing.rate, (time.time() - began) / (rows[-1] + 1))
-            data = self.mirrors.columns(played.settings[rows])
-            data |= self.detectors.columns_of(samples[: len(rows)])
-            self._taken.append((began + (rows + 1) * period, data))
+        # A simulator that does not run in real time is done sooner than its clock says.
+        period = min(1 / self.timing.rate, (time.time() - began) / (rows[-1] + 1))
+        times = (began + (rows + 1) * period).tolist()
+        data = self.mirrors.columns(played.settings[rows])
+        data |= self.detectors.columns_of(samples[: len(rows)])
+        return {"time": times, "data": data, "timestamps": dict.fromkeys(data, times)}
 
 
 def _finished() -> StatusBase:

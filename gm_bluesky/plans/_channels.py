@@ -9,7 +9,7 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.choices import is_stated
-from gm_bluesky.channels.joined import DeviceColumns, Joined, columns_of, require_free
+from gm_bluesky.channels.joined import DeviceColumns, Joined, channels_in, columns_of, require_free
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.heat import PowerCap
@@ -70,6 +70,14 @@ class Channels(Joined):
                 weights[part], others[own] = bank.power_cap.weights[own], 0
         return PowerCap(weights, bank.power_cap.watts - float(bank.power_cap.power(others)))
 
+    def within(self, bank: Any) -> list[int] | None:
+        """The channels of ``bank`` that these are, or None if any is another device's."""
+        return channels_in(bank, self.devices)
+
+    def forget(self) -> None:
+        """They have been moved in another way, so the next `move` sets every device."""
+        self._sent = None
+
     def move(self, values: Floats, everything: bool = True) -> MsgGenerator[None]:
         """Set the devices at once and wait: all of them, or those whose value has changed."""
         if len(self.devices) > 1 and self.power_cap is not None:  # A whole bank sees to it itself.
@@ -82,7 +90,7 @@ class Channels(Joined):
 
     def moves_to(self, values: Floats) -> list[tuple[Any, Any]]:
         """What to set to which value, for parking. The next `move` then sets every device."""
-        self._sent = None
+        self.forget()
         return _merged(list(zip(self.devices, self.split(values), strict=True)))
 
     def _set(self, values: Floats, everything: bool) -> MsgGenerator[None]:

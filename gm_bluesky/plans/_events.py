@@ -1,7 +1,7 @@
-"""Emit computed values as ordinary events."""
+"""Emit computed values as ordinary events, or as event pages."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -71,6 +71,66 @@ def _kind(value: Any) -> dict[str, Any]:
         return {"dtype": "integer", "shape": [], "dtype_numpy": "<i8"}
     shape = list(np.shape(value))
     return {"dtype": "array" if shape else "number", "shape": shape, "dtype_numpy": "<f8"}
+
+
+class Pages:
+    """One stream, as the RunEngine collects it: the pages that are `waiting`.
+
+    It also stands in for a `flyer`, whose readings are judged and labelled before they are stored.
+    ``example`` has the columns of any one row.
+    """
+
+    parent = None
+
+    def __init__(self, stream: str, example: Mapping[str, Any], hinted: Sequence[str]) -> None:
+        self.name, self.stream, self.hinted = "gm", stream, list(hinted)
+        self.keys = Values("gm", {key: column[0] for key, column in example.items()}).describe()
+        self.flyer: Any = None
+        self.waiting: list[Mapping[str, Any]] = []
+        self.flying = False  #: whether a kickoff has yet to be followed by a collect
+        self._declared = False
+
+    @property
+    def hints(self) -> dict[str, list[str]]:
+        return {"fields": self.hinted}
+
+    def declare(self, interruptions: "Interruptions") -> MsgGenerator[None]:
+        while not self._declared:
+            pauses = interruptions.count
+            answer = yield Msg("declare_stream", None, self, name=self.stream, collect=True)
+            self._declared = answer is not None or interruptions.count == pauses
+
+    def describe_collect(self) -> dict[str, Any]:
+        return self.keys
+
+    def collect_pages(self) -> Iterator[dict[str, Any]]:
+        self.flying = False
+        while self.waiting:
+            data = self.waiting.pop(0)
+            yield {"data": data, "timestamps": dict.fromkeys(data, data["gm_time"])}
+
+    def read_configuration(self) -> Any:
+        return self.flyer.read_configuration() if self.flyer else {}
+
+    def describe_configuration(self) -> Any:
+        return self.flyer.describe_configuration() if self.flyer else {}
+
+    def prepare(self, value: Any) -> Any:
+        return self.flyer.prepare(value)
+
+    def kickoff(self) -> Any:
+        self.flying = True
+        return self.flyer.kickoff()
+
+    def complete(self) -> Any:
+        return self.flyer.complete()
+
+    def pause(self) -> None:
+        if self.flyer:
+            self.flyer.stop(success=True)
+
+    def resume(self) -> None:
+        """The plan takes the remaining steps itself."""
 
 
 class Interruptions:

@@ -12,21 +12,31 @@ from bluesky.utils import MsgGenerator, RunEngineControlException
 
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._loop import Loop
+from gm_bluesky.plans._rows import Means
 from gm_bluesky.plans._run import Spent
 from gm_bluesky.records.run import Row, result_row
 from gm_bluesky.search.lock import Tracker
+from gm_bluesky.search.lock.parameters import TUNED
 from gm_bluesky.search.protocol import HoldResult, Search
 
 _ENDED_WELL = 0.85  # tuned, of the calibrated power: the dither and the laser's wander cost some
+_CORRECTIONS = 10  # batches, at least, in a hold of a given number of readings
 
 
-def length(num: Any, duration: Any, period: Any) -> dict[str, Any]:
-    """These arguments of a hold, checked, and as its run records them."""
-    return {
+def pace(loop: Loop, num: Any, duration: Any, period: Any, store_every: Any) -> dict[str, Any]:
+    """These arguments of a hold, checked and as its run records them, and its pairs a batch."""
+    args: dict[str, Any] = {
         "num": None if num is None else _checks.whole("num", num, 1, 10**12),
         "duration": _checks.seconds("duration", duration),
         "period": _checks.seconds("period", period) or 0.0,
+        "store_every": _checks.whole("store_every", store_every, 1, 10**9),
     }
+    # Counters repeat each reading, and a transmitter that is not in the burst ends it at each pair.
+    alone = args["period"] or loop.bench.readout.counted or (loop.others and not loop.sends_words)
+    if loop.flyer is None or alone:
+        return args
+    readings = min(TUNED.burst_seconds * loop.flyer.timing.rate, (num or math.inf) / _CORRECTIONS)
+    return args | {"pairs": max(1, min(int(readings / 2), TUNED.burst_pairs))}
 
 
 def hold(
@@ -40,6 +50,7 @@ def hold(
     num, duration = args["num"], args["duration"]
 
     def report() -> MsgGenerator[HoldResult]:
+        yield from loop.store(last=True)
         result = tracker.summary(loop.readings, loop.dark)
         if not (result.mean_share or loop.dark):
             result = replace(
@@ -55,16 +66,15 @@ def hold(
         return result
 
     loop.when_stopped = lambda: tracker.volts
+    loop.means = Means(args["store_every"]) if args["store_every"] > 1 else None
     try:
         yield from loop.interruptions.emit(given)
         loop.aside = "light"
         yield from loop.check_light()
         loop.aside = "primary"  # Readings in the dark count towards `num`.
         loop.patience = math.inf if loop.patience is None else loop.patience
-        end = time.monotonic() + (math.inf if duration is None else duration)
-        loop.spent = lambda: (
-            loop.readings >= (num or math.inf) or (loop.readings > 0 and time.monotonic() >= end)
-        )
+        loop.end = time.monotonic() + (math.inf if duration is None else duration)
+        loop.most_readings = num or math.inf
         with suppress(Spent):
             yield from loop.drive(Search(tracker.run()), args["period"])
         yield from loop.go(tracker.volts)
@@ -72,6 +82,9 @@ def hold(
             yield from loop.cool()
     except RunEngineControlException:
         yield from report()
+        raise
+    except Exception:
+        yield from loop.store(last=True)
         raise
     return (yield from report())
 

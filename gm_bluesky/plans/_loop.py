@@ -17,11 +17,12 @@ from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readout_checks import in_decibels, readout_hint
 from gm_bluesky.plans import _checks
+from gm_bluesky.plans._bursts import BurstAcquisition
 from gm_bluesky.plans._channels import Channels
-from gm_bluesky.plans._run import Acquisition
+from gm_bluesky.plans._run import Reading
 from gm_bluesky.search.frozen import FrozenWatch
 from gm_bluesky.search.light import LightWatch, dropped, elsewhere, nudge, responds, shows_light
-from gm_bluesky.search.protocol import Answer, Search, Step
+from gm_bluesky.search.protocol import Answer, Batch, Search, Step
 
 T = TypeVar("T")
 
@@ -38,7 +39,7 @@ _RANGING = "If a meter changes its range, give it `discard = 1` or a fixed range
 log = logging.getLogger(__name__)
 
 
-class Loop(Acquisition):
+class Loop(BurstAcquisition):
     """A run whose readings are all taken with the light on."""
 
     def __init__(
@@ -72,7 +73,7 @@ class Loop(Acquisition):
         fewest = _SETTINGS * _EACH if self._has_nulls else _KEPT if readout.counted else _FEWEST
         seen, unmoved, move = deque[Floats](maxlen=_KEPT), 0, False
         for number in count(1):
-            powers, _ = yield from self.read(step, lambda _: False, move, self.aside)
+            powers = yield from self.look(step, move)
             if self.rehearsal:
                 return
             seen.append(powers)
@@ -113,38 +114,68 @@ class Loop(Acquisition):
             )
         yield Msg("sleep", None, min(1.0, 0.005 * waited))
 
-    def take(self, step: Step) -> MsgGenerator[Floats]:
-        """The powers at ``step``, with the laser on: a loss of light is waited out."""
-        doubts = outages = flickers = 0
+    def take(
+        self, steps: Batch, frozen: FrozenWatch | None = None, period: float | None = None
+    ) -> MsgGenerator[Answer]:
+        """The readings of these steps, with the laser on: a loss of light is waited out."""
+        readings: list[Reading] = []
+        doubts = outages = flickers = 0  # at the next step
 
-        def judge(powers: Floats) -> bool:
+        def judge(step: Step, powers: Floats) -> bool:
             if not doubts and dropped(powers, self.bench.readout):
                 return False
+            total = float(powers.sum())
             # Dim twice, with the witness bright in between, is the mirrors' doing.
-            return self.watch is None or doubts >= 2 or not self.watch.suspects(powers.sum())
+            if self.watch is not None and doubts < 2 and self.watch.suspects(total):
+                return False
+            self.totals.append(total)
+            if self.watch is not None:
+                self.watch.accept(step, total)
+            return True
 
-        while True:
+        self.require_allowed(steps)
+        while (done := len(readings)) < len(steps):
+            began, alone = time.monotonic(), doubts or period or self._discards
+            some = steps[done : done + (1 if alone else self.most_at_once)]
             if self._discards:
-                yield from self.read(step, lambda _: False, stream=self.aside)
-            powers, used = yield from self.read(
-                replace(step, via=()) if self._discards else step, judge
-            )
+                yield from self.look(some[0])
+                some = [replace(some[0], via=())]
+            used, doubted = yield from self.read_some(some, judge)
             if used:
-                self.totals.append(float(powers.sum()))
-                if self.watch is not None and not self.rehearsal:
-                    self.watch.accept(step, self.totals[-1])
-                return powers
-            doubts += 1
-            if self.watch is None:
-                continue
-            if self.watch.witness is None:
-                yield from self.check_light(_PATIENCE)
-                continue
-            witness = replace(self.watch.witness, stage="light", recall=tuple)
-            if dark := (yield from self._wait_at(witness, self.watch)):
-                doubts, outages, flickers = 0, outages + 1, flickers + (dark == 1)
-                self._judge_outages(outages, flickers)
-            self.strayed = True
+                readings += used
+                doubts = outages = flickers = 0
+                yield from self._notice_freezing(frozen, some, used)
+                if period:
+                    yield Msg("sleep", None, max(0.0, began + period - time.monotonic()))
+            if doubted is not None:
+                doubts += 1
+                if dark := (yield from self._look_for_light()):
+                    doubts, outages, flickers = 0, outages + 1, flickers + (dark == 1)
+                    self._judge_outages(outages, flickers)
+        return Answer(*map(np.array, zip(*readings, strict=True)))
+
+    def _look_for_light(self) -> MsgGenerator[int]:
+        """After a dim reading, wait until there is light. Returns how many readings it was off."""
+        if self.watch is None:
+            return 0
+        if self.watch.witness is None:
+            yield from self.check_light(_PATIENCE)
+            return 0
+        witness = replace(self.watch.witness, stage="light", recall=tuple)
+        dark = yield from self._wait_at(witness, self.watch)
+        self.strayed = True
+        return dark
+
+    def _notice_freezing(
+        self, frozen: FrozenWatch | None, steps: Batch, readings: list[Reading]
+    ) -> MsgGenerator[None]:
+        for step, (powers, *_) in zip(steps, readings if frozen else (), strict=False):
+            assert frozen is not None
+            # Counts repeat by chance, and a counter that sticks at zero is dark.
+            telling = not self.bench.readout.counted or powers.sum() > _FEWEST_COUNTS
+            if telling and (still := frozen.suspects(step.volts, powers)) is not None:
+                yield from self._thaw(frozen, step, still)
+                return
 
     def _judge_outages(self, outages: int, flickers: int) -> None:
         """Those at one step. A *flicker* is over after one reading, as a change of range is."""
@@ -163,7 +194,7 @@ class Loop(Acquisition):
         move = True
         for number in count():
             move = move or self.disturbed
-            powers, _ = yield from self.read(witness, lambda _: False, move, self.aside)
+            powers = yield from self.look(witness, move)
             seen.append(powers)
             self.dark, move = not watch.confirms(powers.sum()), False
             if not self.dark:
@@ -182,7 +213,7 @@ class Loop(Acquisition):
         """Whether a small move changes the readings: in two of them, as one may be a spike."""
         nudged = replace(witness, volts=nudge(witness.volts, self.bench))
         for move in (True, False):
-            powers, _ = yield from self.read(nudged, lambda _: False, move, self.aside)
+            powers = yield from self.look(nudged, move)
             if not responds(before, powers):
                 return False
         return True
@@ -192,9 +223,7 @@ class Loop(Acquisition):
         began = time.monotonic()
         for number in count():
             volts = elsewhere(self.bench, number) if number % 3 else nudge(step.volts, self.bench)
-            powers, _ = yield from self.read(
-                Step(volts, "light"), lambda _: False, stream=self.aside
-            )
+            powers = yield from self.look(Step(volts, "light"))
             self.strayed, still = True, still & watch.unchanged(powers)
             if not still.any():
                 break
@@ -222,14 +251,4 @@ class Loop(Acquisition):
             batch = (yield from in_background(search.ask)) if search.thinking else search.ask()
             if batch is None:
                 return search.result
-            rows = []
-            for step in batch:
-                began = time.monotonic()
-                rows.append(((yield from self.take(step)), self.time, self.readings))
-                # Counts repeat by chance, and a counter that sticks at zero is dark.
-                telling = not self.bench.readout.counted or self.totals[-1] > _FEWEST_COUNTS
-                if telling and (still := frozen.suspects(step.volts, rows[-1][0])) is not None:
-                    yield from self._thaw(frozen, step, still)
-                if period:
-                    yield Msg("sleep", None, max(0.0, began + period - time.monotonic()))
-            search.tell(Answer(*map(np.array, zip(*rows, strict=True))))
+            search.tell((yield from self.take(batch, frozen, period)))

@@ -3,23 +3,25 @@
 Pauses, limits and the safe place are dealt with here, once for every plan.
 """
 
+import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException, short_uid
 
-from gm_bluesky._util.arrays import Floats, shares_of
+from gm_bluesky._util.arrays import Floats
 from gm_bluesky.errors import GreenMachineError, InputError
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readout_checks import linear
 from gm_bluesky.plans._channels import Channels
-from gm_bluesky.plans._events import Interruptions, Values, unhinted
+from gm_bluesky.plans._events import Interruptions, Pages, Values, unhinted
 from gm_bluesky.plans._parking import Move, abandoned, coolest, parking
+from gm_bluesky.plans._rows import Columns, Means, labelled
 from gm_bluesky.records.metadata import check_keys
 from gm_bluesky.records.run import RUN_FORMAT
 from gm_bluesky.search.protocol import Step
@@ -27,6 +29,22 @@ from gm_bluesky.search.protocol import Step
 T = TypeVar("T")
 
 _VERSIONS = {"format": RUN_FORMAT, "release": version("gm-bluesky")}
+
+
+Judge = Callable[[Step, Floats], bool]  #: whether the powers at a step are fit to use
+
+
+class Reading(NamedTuple):
+    powers: Floats
+    time: float  #: as its event records it
+    number: int  #: its place in the run, from 1
+
+
+class Taken(NamedTuple):
+    """The readings of the first few steps of a batch."""
+
+    used: list[Reading]
+    doubted: Floats | None  #: the powers at the next step, if they were read and not fit to use
 
 
 class Spent(Exception):
@@ -48,8 +66,10 @@ class Acquisition:
         self.detectors, self.mirrors, self.bench = detectors, mirrors, bench
         self.low, self.high = bench.limits
         self.readings = 0
-        self.time = 0.0  #: of the last reading, as its event records it
-        self.spent: Callable[[], bool] = lambda: False
+        #: `Spent` is raised at this many readings, or at this time of the monotonic clock.
+        self.most_readings = self.end = math.inf
+        self.means: Means | None = None  #: what the primary stream stores in place of readings
+        self._streams: dict[str, Pages] = {}  # those that are stored as event pages
         #: Where a failed plan leaves the mirrors: the volts nearest to zero that are allowed.
         self.safe = np.clip(np.zeros(len(self.low)), self.low, self.high)
         if mirrors and bench.actuator.heats:  # Cold is safe, also outside the plan's own range.
@@ -76,6 +96,15 @@ class Acquisition:
     def disturbed(self) -> bool:
         """Whether a pause has come since the last move, in which anyone may have moved a mirror."""
         return self.interruptions.count > self._pauses
+
+    def spent(self) -> bool:
+        late = self.readings > 0 and time.monotonic() >= self.end
+        return late or self.readings >= self.most_readings
+
+    def _layout(self) -> MsgGenerator[dict[str, Any]]:
+        """What else the start document says of how the readings are taken."""
+        return {}
+        yield
 
     def run(
         self,
@@ -106,6 +135,7 @@ class Acquisition:
                 "expected_readings": None,
                 **bench,
                 "safe": self.safe.tolist(),
+                **(yield from self._layout()),
                 **layout,
             },
             **(md or {}),
@@ -179,29 +209,44 @@ class Acquisition:
         assert self.mirrors is not None
         lost = self.disturbed or self.strayed
         stops = [*(step.recall() if lost else step.via), step.volts]
-        for volts in stops:
-            if not np.all((self.low <= volts) & (volts <= self.high)):  # NaN fails this too.
-                raise GreenMachineError(f"Refused to send {volts} V, which is outside the limits.")
+        self._require_within_limits(np.array(stops))
         self._pauses, self._moved, self.strayed = self.interruptions.count, True, False
         for volts in stops:
             yield from self.mirrors.move(volts, everything or lost or len(stops) > 1)
         if (word := step.word or self.word) and (lost or word != self.word):
             yield from self.send(word)
 
-    def read(
-        self,
-        step: Step,
-        judge: Callable[[Floats], bool],
-        move: bool = True,
-        stream: str = "primary",
-    ) -> MsgGenerator[tuple[Floats, bool]]:
-        """One event: its powers, and whether ``judge`` found them fit to use."""
-        outcome = None
+    def _require_within_limits(self, stops: Floats) -> None:
+        inside = ((self.low <= stops) & (stops <= self.high)).all(axis=1)  # NaN fails this too.
+        for volts in stops[~inside][:1]:
+            raise GreenMachineError(f"Refused to send {volts} V, which is outside the limits.")
+
+    def _require_finite(self, powers: Floats) -> None:
+        for index in np.flatnonzero(~np.isfinite(powers))[:1]:
+            raise GreenMachineError(
+                f"Detector {index + 1} ({self.detectors.owner(index)}) read {powers[index]}. "
+                "Check it and its range."
+            )
+
+    def look(self, step: Step, move: bool = True) -> MsgGenerator[Floats]:
+        """The powers of one reading that no search is told. It is stored aside."""
+        taken = yield from self.read_some([step], lambda *_: False, move, self.aside)
+        return taken.used[0].powers if taken.doubted is None else taken.doubted
+
+    def read_some(
+        self, steps: Sequence[Step], judge: Judge, move: bool = True, stream: str = "primary"
+    ) -> MsgGenerator[Taken]:
+        """Read the first of these steps. A burst would go on to the others."""
+        step, outcome = steps[0], None
+        averaged = self.means is not None and stream == "primary"
 
         def reads() -> MsgGenerator[bool]:
             nonlocal outcome
             outcome = yield from self._bundle(step, judge, move, stream)
-            return outcome is not None and (outcome[1] or stream == self.aside)
+            kept = outcome is not None and (outcome["gm_used"][0] or stream == self.aside)
+            if outcome is not None and averaged:
+                self._keep(stream, outcome)
+            return kept and not averaged
 
         while outcome is None:
             if self.spent():
@@ -222,11 +267,13 @@ class Acquisition:
                 yield from self.interruptions.event(stream, reads())
             finally:
                 self.readings += self.interruptions.saved and stream == "primary"
-        return outcome
+        yield from self.store()
+        reading = Reading(outcome["gm_powers"][0], outcome["gm_time"][0], self.readings)
+        return Taken([reading], None) if outcome["gm_used"][0] else Taken([], reading.powers)
 
     def _bundle(
-        self, step: Step, judge: Callable[[Floats], bool], moved: bool, stream: str
-    ) -> MsgGenerator[tuple[Floats, bool] | None]:
+        self, step: Step, judge: Judge, moved: bool, stream: str
+    ) -> MsgGenerator[Columns | None]:
         reading: dict[str, Any] = {}
         for device in self._devices():
             if hasattr(device, "read") and hasattr(device, "describe"):
@@ -236,31 +283,48 @@ class Acquisition:
             return None
         self.rehearsal = not self.detectors.found_in(reading)
         if self.rehearsal:
-            return np.zeros(self.detectors.size), True
+            return self._blank()
         powers = linear(self.detectors.values(reading), self.bench.readout)
-        for index in np.flatnonzero(~np.isfinite(powers))[:1]:
-            raise GreenMachineError(
-                f"Detector {index + 1} ({self.detectors.owner(index)}) read {powers[index]}. "
-                "Check it and its range."
-            )
-        volts = step.volts
+        self._require_finite(powers)
+        volts = step.volts[None] if self.mirrors else None
         if not moved and self.mirrors and self.mirrors.found_in(reading):
-            volts = self.mirrors.values(reading)
-        used, self.time = judge(powers), time.time()
-        shares = shares_of(powers) if used else np.zeros_like(powers)
-        row = {
-            **({"gm_volts": volts} if self.mirrors else {}),
-            "gm_powers": powers,
-            "gm_shares": shares,
-            "gm_share": float(shares[step.port - 1] if step.port else shares.max()),
-            "gm_stage": step.stage,
-            "gm_port": int(step.port),
-            **({"gm_word": self.word} if self.word else {}),
-            "gm_start": int(step.start),
-            "gm_iteration": int(step.iteration),
-            "gm_approached": int(moved and step.approach.wipes),
-            "gm_used": int(used),
-            "gm_time": self.time,
-        }
+            volts = self.mirrors.values(reading)[None]
+        used = judge(step, powers)
+        columns = labelled([step], powers[None], volts, [self.word], [time.time()], used, moved)
+        row = {key: column[0] for key, column in columns.items()}
         yield Msg("read", Values("gm", row, self.hinted if stream == "primary" else ()))
-        return None if self.interruptions.seen else (powers, used)
+        return None if self.interruptions.seen else columns
+
+    def _blank(self) -> Columns:
+        """The columns of a reading of nothing."""
+        powers, volts = np.zeros((1, self.detectors.size)), self.safe[None]
+        return labelled([Step(self.safe, "")], powers, volts, [self.word], [0.0], 1, False)
+
+    def _pages(self, stream: str) -> Pages:
+        if stream not in self._streams:
+            self._streams[stream] = self._new_pages(stream)
+        return self._streams[stream]
+
+    def _new_pages(self, stream: str) -> Pages:
+        if stream != "primary":
+            return Pages(stream, self._blank(), ())
+        return Pages(
+            stream, Means.like(self._blank()) if self.means else self._blank(), self.hinted
+        )
+
+    def _keep(self, stream: str, columns: Columns) -> None:
+        """Count these readings, and have them or their means wait for `store`."""
+        if count := len(columns["gm_time"]):
+            means = self.means if stream == "primary" else None
+            self._pages(stream).waiting += means.add(columns) if means else [columns]
+            self.readings += count if stream == "primary" else 0
+
+    def store(self, last: bool = False) -> MsgGenerator[None]:
+        """Emit the pages that wait. After the ``last`` reading, that is also a partial mean."""
+        if last and self.means and (rest := self.means.close()):
+            self._pages("primary").waiting += rest
+        for pages in self._streams.values():
+            while pages.waiting or pages.flying:
+                yield from pages.declare(self.interruptions)
+                yield Msg("collect", pages, name=pages.stream, return_payload=False)
+                pages.flying = False  # even if a wrapper has taken that message away

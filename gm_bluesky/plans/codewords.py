@@ -100,6 +100,7 @@ def hold_codeword(
     num: int | None = None,
     duration: float | None = None,
     period: float = 0.0,
+    store_every: int = 1,
     seed: int | None = None,
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
@@ -125,6 +126,8 @@ def hold_codeword(
         Seconds.
     period : float
         The least number of seconds from one reading to the next.
+    store_every : int
+        Store one mean for every so many readings, in their place.
     seed : int
         Makes the dither repeatable. By default one is drawn and recorded.
     wait_for_light : float
@@ -135,14 +138,14 @@ def hold_codeword(
     sensors, movers = yield from interferometer(detectors, mirrors, needs_shares=False)
     book = _bench.codebook("codebook", codebook, movers, sensors)
     bench = _bench.for_codebook(sensors, movers, book)
+    loop = Loop(sensors, movers, bench, wait_for_light)
     args: dict[str, Any] = {
         "codebook": book.uid,
         "port": _checks.port(port, sensors.size),
-        **_holding.length(num, duration, period),
+        **_holding.pace(loop, num, duration, period, store_every),
         **_checks.options(seed=seed),
     }
     setup = build.Setup(bench, HoldOptions.from_dict(args))
-    loop = Loop(sensors, movers, bench, wait_for_light)
     loop.watch = LightWatch(bench.readout)  # Even a lone detector is steady while it is held.
     tracker = build.tracker(setup, book)
     given = codebook_streams(tracker.codebook, "previous_")

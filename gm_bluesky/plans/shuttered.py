@@ -72,7 +72,8 @@ def dark_levels(
         yield from _shut(loop, blinds, np.zeros(blinds.size))
         total = np.zeros(sensors.size)
         for _ in range(count):
-            total += (yield from loop.read(Step(np.empty(0), "dark"), lambda _: True, False))[0]
+            taken = yield from loop.read_some([Step(np.empty(0), "dark")], lambda *_: True, False)
+            total += taken.used[0].powers
         levels = total / count
         yield from loop.interruptions.emit({"dark": [{"levels": levels}]})
         for device, level in zip(sensors.devices, sensors.split(levels), strict=True):
@@ -151,6 +152,7 @@ def pair_visibility(
     pairs = list(combinations(range(size), 2))
     loop = Loop(sensors, movers, bench, wait_for_light)
     loop.others, loop.aside = blinds, "light"
+    loop.flyer = None  # A burst would not read the shutters along.
     loop.hinted = []
 
     def body() -> MsgGenerator[Floats]:
@@ -164,22 +166,19 @@ def pair_visibility(
         yield from _shut(loop, blinds, np.zeros(size))
         dark = np.zeros(sensors.size)
         for _ in range(count):
-            step = Step(rest, "dark")
-            dark += (yield from loop.read(step, lambda _: False, stream="light"))[0] / count
+            dark += (yield from loop.look(Step(rest, "dark"))) / count
         table, rows = np.eye(size), []
         for first, second in pairs:
             yield from _shut(loop, blinds, np.eye(size)[first] + np.eye(size)[second])
             loop.watch = LightWatch(bench.readout)  # Each pair has a total of its own.
-            path, powers = [], []
-            for point in rig.actuator.volts(efforts):
-                volts = np.where(np.arange(size) == second, point, rest)
-                step = rig.step(volts, "pair", 0, first + 1, second + 1)
-                path.append(rig.actuator.effort(step.volts)[second])
-                powers.append((yield from loop.take(step)))
+            points = np.where(np.arange(size) == second, rig.actuator.volts(efforts), rest)
+            steps = [rig.step(volts, "pair", 0, first + 1, second + 1) for volts in points]
+            path = [rig.actuator.effort(step.volts)[second] for step in steps]
+            powers = (yield from loop.take(steps)).powers
             rig.forget()
             if loop.rehearsal:
                 continue
-            visibility, error = map(float, pair_contrast(path, np.array(powers) - dark))
+            visibility, error = map(float, pair_contrast(path, powers - dark))
             table[first, second] = table[second, first] = visibility
             rows.append(
                 {"first": first + 1, "second": second + 1, "visibility": visibility, "error": error}

@@ -80,10 +80,8 @@ def phase_sweep(
     def body() -> MsgGenerator[FringeFit | None]:
         if sensors.size > 1:  # A lone detector may sit at a null.
             yield from loop.check_light()
-        powers = []
-        for stage, values in legs:
-            for point in values:
-                powers.append((yield from loop.take(Step(point, stage))))
+        steps = [Step(point, stage) for stage, values in legs for point in values]
+        powers = (yield from loop.take(steps)).powers
         if loop.rehearsal:
             return None
         usual = np.array(sorted(powers, key=np.sum)[:-1])  # The brightest may be a spike.
@@ -91,7 +89,7 @@ def phase_sweep(
             raise NoLightError(f"No light reached {sensors.names[0]}. Check laser and shutters.")
         volts = np.concatenate([values[:, 0] for _, values in legs])
         try:
-            fit = partial(fit_fringes, volts, np.array(powers), actuator=loop.bench.actuator.name)
+            fit = partial(fit_fringes, volts, powers, actuator=loop.bench.actuator.name)
             return (yield from in_background(fit))
         except InputError:
             return None
@@ -163,9 +161,12 @@ def error_space_map(
     def body() -> MsgGenerator[Floats]:
         yield from loop.check_light()
         shares = np.empty((len(path), len(path)))
-        for row, column in np.ndindex(shares.shape):
-            step = rig.step(path[[row, column], [0, 1]], "map", port, row + 1, column + 1)
-            shares[row, column] = shares_of((yield from loop.take(step)))[port - 1]
+        for row in range(len(path)):
+            steps = [
+                rig.step(path[[row, column], [0, 1]], "map", port, row + 1, column + 1)
+                for column in range(len(path))
+            ]
+            shares[row] = shares_of((yield from loop.take(steps)).powers)[:, port - 1]
         return shares
 
     layout = {"view": "map", "expected_readings": len(path) ** 2}

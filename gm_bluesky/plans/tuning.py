@@ -135,6 +135,7 @@ def hold_tuning(
     num: int | None = None,
     duration: float | None = None,
     period: float = 0.0,
+    store_every: int = 1,
     seed: int | None = None,
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
@@ -161,6 +162,8 @@ def hold_tuning(
         Seconds.
     period : float
         The least number of seconds from one reading to the next.
+    store_every : int
+        Store one mean for every so many readings, in their place.
     seed : int
         Makes the dither repeatable. By default one is drawn and recorded.
     wait_for_light : float
@@ -178,10 +181,10 @@ def hold_tuning(
         )
     bench = replace(_bench.for_codebook(sensors, movers, found), transmitted=sensors.size)
     args = {"tuning": found.uid, "transmitter": sender.names[0]}
-    args |= _holding.length(num, duration, period) | _checks.options(seed=seed)
-    setup = build.Setup(bench, HoldTuningOptions.from_dict(args))
     loop = Loop(sensors, movers, bench, wait_for_light)
     loop.others, given = sender, tuning_streams(found, "previous_")
+    args |= _holding.pace(loop, num, duration, period, store_every) | _checks.options(seed=seed)
+    setup = build.Setup(bench, HoldTuningOptions.from_dict(args))
     body = _holding.hold(loop, build.tuning_tracker(setup, found), given, args)
     layout = {"view": "hold", "search": setup.stored(), "expected_readings": args["num"]}
     return (yield from loop.run(body, "hold_tuning", args, md, **layout))

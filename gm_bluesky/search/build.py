@@ -121,11 +121,11 @@ def checking(setup: Setup[CheckOptions], codebook: Codebook) -> Routine[Codebook
 
 
 def tracker(setup: Setup[HoldOptions], codebook: Codebook) -> CodewordTracker:
-    rig = _rig_for(setup.bench, codebook)
-    return CodewordTracker(rig, setup.rng(), as_calibrated(codebook), setup.options.port)
+    rig, options = _rig_for(setup.bench, codebook), setup.options
+    return CodewordTracker(rig, setup.rng(), as_calibrated(codebook), options.port, options.pairs)
 
 
 def tuning_tracker(setup: Setup[HoldTuningOptions], tuning: Tuning) -> TuningTracker:
     rig = Rig(setup.bench, APPROACHES["window"], tuning.code)
     rig.take(Route.of(tuning, setup.bench.limits))
-    return TuningTracker(rig, setup.rng(), tuning)
+    return TuningTracker(rig, setup.rng(), tuning, setup.options.pairs)

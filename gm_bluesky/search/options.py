@@ -106,7 +106,15 @@ class TuneOptions(FitOptions):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class HoldTuningOptions(Options):
+class LockOptions(Options):
+    """What the phase locks take."""
+
+    #: Pairs of readings in a batch, from which the setpoint is corrected once.
+    pairs: int = 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HoldTuningOptions(LockOptions):
     """Those of `hold_tuning`."""
 
     kind = "hold tuning"
@@ -135,7 +143,7 @@ class CheckOptions(VerifyOptions):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class HoldOptions(Options):
+class HoldOptions(LockOptions):
     """Those of `hold_codeword`."""
 
     kind = "hold"

@@ -43,6 +43,11 @@ def verify_record(record: RunRecord) -> Rerun:
             "run again. Choose a run of learn_codebook, gbnm_search, check_codebook, "
             "hold_codeword, tune_circuit or hold_tuning."
         )
+    if (every := record.start.get("plan_args", {}).get("store_every", 1)) > 1:
+        raise InputError(
+            f"This hold stored means of {every} readings, so its search cannot be run again. "
+            "Choose one that was made without `store_every`."
+        )
     search = Search(_routine(spec["kind"], spec["settings"], bench, record))
     tolerance = _TOLERANCE * np.ptp(bench.limits, axis=0)
     volts, powers = (record.readings.get(key, np.empty(0)) for key in ("gm_volts", "gm_powers"))

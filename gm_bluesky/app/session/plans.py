@@ -15,7 +15,7 @@ from gm_bluesky._util.wording import suggest
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.catalog.codebooks import named_codebook
 from gm_bluesky.catalog.tunings import named_tuning
-from gm_bluesky.devices.bank import Bank, Member
+from gm_bluesky.channels.joined import channels_in
 from gm_bluesky.errors import InputError
 from gm_bluesky.search.options import LearnOptions
 
@@ -85,7 +85,7 @@ def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
 
 
 def _refuse_a_circuit(plan: str, bench: Bench, given: dict[str, Any]) -> None:
-    if bench.circuit and plan in _CODEBOOK_PLANS and _channels(given["mirrors"], bench.mirrors):
+    if bench.circuit and plan in _CODEBOOK_PLANS and channels_in(bench.mirrors, given["mirrors"]):
         instead = _CODEBOOK_PLANS[plan]
         then = "" if instead == "tune_circuit" else f", then {instead}"
         raise InputError(
@@ -112,8 +112,8 @@ def _generator(path: str) -> type:
 
 def _bench_defaults(bench: Bench, given: dict[str, Any]) -> dict[str, Any]:
     """What the bench knows of the devices given, which may be only some of its own, or none."""
-    mirrors = _channels(given.get("mirrors", given.get("shifters")), bench.mirrors)
-    ports = _channels(given.get("detectors"), bench.detectors)
+    mirrors = channels_in(bench.mirrors, given.get("mirrors", given.get("shifters")))
+    ports = channels_in(bench.detectors, given.get("detectors"))
     defaults: dict[str, Any] = {}
     if given.get("transmitter") is bench.transmitter:
         defaults["code"] = bench.code
@@ -129,16 +129,3 @@ def _bench_defaults(bench: Bench, given: dict[str, Any]) -> dict[str, Any]:
     inputs, outputs = bench.wiring["inputs"], bench.wiring["outputs"]
     wiring = {"inputs": [inputs[i] for i in mirrors], "outputs": [outputs[i] for i in ports]}
     return {**defaults, "wiring": wiring}
-
-
-def _channels(devices: Any, bank: Bank) -> list[int] | None:
-    """The channels of `bank` that `devices` stand for, or None if any device is another's."""
-    channels: list[int] = []
-    for device in devices if isinstance(devices, list | tuple) else [devices]:
-        if device is bank:
-            channels += range(bank.size)
-        elif isinstance(device, Member) and device.parent is bank:
-            channels.append(device.index)
-        else:
-            return None
-    return channels

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gm_bluesky._util.arrays import TURN, Floats
+from gm_bluesky.model.circuit import Numbers
 from gm_bluesky.model.code import stored_code
 from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.search.approach import Approach
@@ -25,9 +26,10 @@ from gm_bluesky.search.tune import tune
 
 
 class TuningTracker(Tracker):
-    def __init__(self, rig: Rig, rng: np.random.Generator, tuning: Tuning) -> None:
-        super().__init__(rig, rng, tuning.volts, float(tuning.shares.mean()))
-        self._tuning, self._word, self.port = tuning, 1, int(tuning.ports[0])
+    def __init__(self, rig: Rig, rng: np.random.Generator, tuning: Tuning, pairs: int = 1) -> None:
+        super().__init__(rig, rng, tuning.volts, float(tuning.shares.mean()), pairs)
+        self._tuning, self.port = tuning, int(tuning.ports[0])
+        self._words = np.arange(pairs) % len(tuning.ports) + 1
         self._latest = defaultdict[int, deque[float]](lambda: deque(maxlen=3))  # pairs, by word
 
     def _start(self) -> Routine[None]:
@@ -45,22 +47,26 @@ class TuningTracker(Tracker):
         yield from self._measure([self.volts], approach=Approach.FROM_ANYWHERE)
         self._expect(float(tuning.shares.min()))
 
-    def _dither(self) -> tuple[list[Floats], float]:
-        self.port, size = int(self._tuning.ports[self._word - 1]), self._filter.dither
-        pattern = size * self.rng.choice([-1.0, 1.0], len(self._own))
-        points = self._volts(self._own + np.array([pattern, -pattern]))
-        return list(points), self._filter.cost(size)
+    def _dither(self) -> tuple[Floats, float]:
+        size, shape = self._filter.dither, (len(self._words), 1, len(self._own))
+        patterns = size * self.rng.choice([-1.0, 1.0], shape) * [[1], [-1]]
+        points = self._volts(self._own + np.concatenate(patterns))
+        return points.reshape(patterns.shape), self._filter.cost(size)
 
-    def _correct(self, points: list[Floats], pair: Floats) -> Routine[None]:
-        response, level = self._response, self._model.level
-        offsets = response.mixed(response.own_phases(np.array(points)) - self._own)
+    def _correct(self, points: Floats, pairs: Floats) -> Routine[None]:
+        response, level, words = self._response, self._model.level, self._words.tolist()
+        played = response.own_phases(np.concatenate(points)).reshape(points.shape)
         # Counters repeat a reading until it has photons enough.
         shot = self.rig.readout.counted / (level * max(TUNED.photons / level.sum(), 1))
-        self._own += response.unmixed(self._filter.correction(self._word - 1, offsets, pair, shot))
+        for word, own, pair in zip(words, played, pairs, strict=True):
+            offsets = response.mixed(own - self._own)  # from the setpoint as it is by now
+            self._own += response.unmixed(self._filter.correction(word - 1, offsets, pair, shot))
         yield from self._keep_in_range()
         self.volts = self._volts(self._own)
-        self._latest[self._word].append(float(self._signal(pair).max()))
-        self._word = self._word % len(self._tuning.ports) + 1  # One that looks lost is read again.
+        for word, signals in zip(words, self._signals(pairs, self._words), strict=True):
+            self._latest[word].append(float(signals.max()))
+        # A batch that looks lost does not get here, so its words are read again.
+        self._words = (self._words + len(words) - 1) % len(self._tuning.ports) + 1
 
     def _keep_in_range(self) -> Routine[None]:
         """Reset a shifter by 2π at the end of its range, and a heater also to save heat."""
@@ -85,7 +91,7 @@ class TuningTracker(Tracker):
 
     def _relock(self) -> Routine[None]:
         earlier, rig = self._tuning, self.rig
-        level = float(self._signal(self._last[1]))
+        level = float(self._signals(self._last[1][None, None], np.array([self._last_word])).item())
         # The drift that has been followed so far is put into the model.
         followed = self._response.mixed((self._sorting - self._own)[None])[0]
         model = replace(self._model, offset=self._model.offset + followed)
@@ -108,14 +114,15 @@ class TuningTracker(Tracker):
             "tuning. Check for stray light, the phase shifters' range and the drift, and retune."
         )
 
-    def _brightness(self, pair: Floats) -> float:
-        return float(super()._brightness(pair) / self._powers[self._word - 1])
+    def _brightness(self, pairs: Floats) -> float:
+        lit = pairs[np.arange(len(pairs)), :, self._ports_of(self._words) - 1]
+        return float(np.mean(lit / self._powers[self._words - 1, None]))
 
     def _each_word(self) -> list[float]:
         return [float(np.median(pairs)) for pairs in self._latest.values() if len(pairs) > 1]
 
-    def _own_ports(self) -> list[int]:
-        return [int(self._tuning.ports[word - 1]) for word in self.rig.words]
+    def _ports_of(self, words: Numbers) -> Numbers:
+        return self._tuning.ports[words - 1]
 
     def _volts(self, own: Floats) -> Floats:
         return self.rig.bench.allowed(self._response.own_volts(np.clip(own, *self._range)))

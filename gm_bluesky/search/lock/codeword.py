@@ -24,11 +24,14 @@ from gm_bluesky.search.v2pi_scan import filled, scan_v2pi
 class CodewordTracker(Tracker):
     """Locks ``port``, from 1."""
 
-    def __init__(self, rig: Rig, rng: np.random.Generator, codebook: Codebook, port: int) -> None:
-        super().__init__(rig, rng, codebook.volts[port - 1], float(codebook.shares[port - 1]))
+    def __init__(
+        self, rig: Rig, rng: np.random.Generator, codebook: Codebook, port: int, pairs: int = 1
+    ) -> None:
+        due = float(codebook.shares[port - 1])
+        super().__init__(rig, rng, codebook.volts[port - 1], due, pairs)
         self.codebook, self.port, model = codebook, port, codebook.model
         self._matrix = TrackedMatrix(model, port - 1, codebook.wiring) if model else None
-        self._single, self._multi = SinglePortLock(rig, rng), self._new_multiport()
+        self._single, self._multi = SinglePortLock(rig, rng, pairs), self._new_multiport()
         self._stale = False  # whether the model has ever failed its test
 
     def _start(self) -> Routine[None]:
@@ -48,16 +51,18 @@ class CodewordTracker(Tracker):
         if rig.actuator.heats:  # A codeword may leave a heater cold, with no room to dither.
             yield from self._keep_in_range()
 
-    def _dither(self) -> tuple[list[Floats], float]:
-        self._pattern = pattern = (self._in_control or self._single).pattern()
-        points = [self._setpoint.volts(pattern), self._setpoint.volts(-pattern)]
-        return points, float(np.mean(pattern**2))
+    def _dither(self) -> tuple[Floats, float]:
+        self._patterns = patterns = (self._in_control or self._single).patterns()
+        volts = self._setpoint.volts(
+            np.hstack([patterns, -patterns]).reshape(-1, self.rig.shifters)
+        )
+        return volts.reshape(len(patterns), 2, -1), float(np.mean(patterns**2))
 
-    def _correct(self, points: list[Floats], pair: Floats) -> Routine[None]:
-        multi, pattern = self._in_control, self._pattern
+    def _correct(self, points: Floats, pairs: Floats) -> Routine[None]:
+        multi, patterns = self._in_control, self._patterns
         # The model is tested on every pair, also before it is in control.
-        step = self._multi.correction(pattern, pair) if self._multi else pattern
-        self._setpoint.shift(step if multi else self._single.correction(self._signal(pair)))
+        step = self._multi.correction(patterns, pairs) if self._multi else patterns[0]
+        self._setpoint.shift(step if multi else self._single.correction(self._signal(pairs)))
         if self._multi and self._multi.stale:
             self._multi, self._stale = None, True
         yield from self._keep_in_range()
@@ -71,7 +76,7 @@ class CodewordTracker(Tracker):
     def _new_multiport(self) -> MultiportLock | None:
         rig, matrix = self.rig, self._matrix
         suits = rig.ports >= rig.shifters >= TUNED.multi_min_shifters
-        return MultiportLock(matrix, rig, self.rng) if matrix and suits else None
+        return MultiportLock(matrix, rig, self.rng, len(self._words)) if matrix and suits else None
 
     @property
     def _in_control(self) -> MultiportLock | None:

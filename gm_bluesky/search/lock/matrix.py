@@ -62,7 +62,7 @@ class TrackedMatrix:
 
     def normalised(self, readings: Floats) -> Floats:
         """Readings in units of each port's mean power, whatever the laser's power is now."""
-        laser = readings.sum(axis=1, keepdims=True) / self._total if self._total else 1.0
+        laser = readings.sum(axis=-1, keepdims=True) / self._total if self._total else 1.0
         return np.asarray(readings * self._weights / np.maximum(laser, 1e-300))
 
     def forward(self, fields: Complexes | Floats) -> Complexes:
@@ -97,23 +97,24 @@ class TrackedMatrix:
         best = guesses[np.sum((np.abs(fields) - amplitudes) ** 2, axis=(1, 2)).argmin(), 0]
         return np.asarray(np.angle(best * best.sum().conj()))
 
-    def update(self, pattern: Floats, score: Complexes, information: float, drift: float) -> None:
-        """Take one pair of readings, and update M once there are enough.
+    def update(self, patterns: Floats, scores: Complexes, information: float, drift: float) -> None:
+        """Take a batch's pairs of readings, and update M once there are enough.
 
-        ``score`` is the gradient of the pair's log-likelihood in the field that the dither
-        ``pattern`` gave each port. ``information`` is its Fisher information on a phase that N
-        paths share. ``drift`` is the mean square of the pair's correction, in rad², which measures
+        ``scores`` are the gradients of the pairs' log-likelihoods in the fields that the dither
+        ``patterns`` gave each port. ``information`` is their Fisher information on a phase that N
+        paths share. ``drift`` is the mean square of the batch's correction, in rad², which measures
         the process noise of the inputs.
         """
-        self._pending.append((pattern[self._shifters], score[self._ports]))
+        self._pending += zip(patterns[:, self._shifters], scores[:, self._ports], strict=True)
         self._information += information
         self._input_drift += drift
-        if len(self._pending) < max(TUNED.update_pairs, len(score) // TUNED.ports_per_update_pair):
+        enough = max(TUNED.update_pairs, len(self._ports) // TUNED.ports_per_update_pair)
+        if len(self._pending) < enough:
             return
-        patterns, scores = (np.array(x, np.complex64) for x in zip(*self._pending, strict=True))
+        sent, seen = (np.array(x, np.complex64) for x in zip(*self._pending, strict=True))
         process_noise = TUNED.internal_drift * self._input_drift
         variance = self._scale * (process_noise / (self._information + 1e-30)) ** 0.5
-        direction = self._step(-1j * scores.T @ patterns, variance)
+        direction = self._step(-1j * seen.T @ sent, variance)
         self._pending, self._information, self._input_drift = [], 0.0, 0.0
         # Gradients that repeat mean that the filter lags, and ones that alternate, that it jitters.
         direction = direction / (np.linalg.norm(direction) + 1e-30)

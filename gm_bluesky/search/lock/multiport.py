@@ -6,11 +6,11 @@ matrix. There it beats with the field e that the errors leak. The pair reads |e 
     (plus - minus) / 4 = Re(D* e)           one quadrature of e at every port,
     (plus + minus) / 2 = |D|² + the rest    which changes only slowly.
 
-The first, sent back through M, estimates every input's error at once, and a fraction of that is
-corrected: normalised least mean squares (Haykin, *Adaptive Filter Theory*). The background cancels.
-The second depends on the model but hardly on the errors, so it both updates the model and tests it.
-The test works whoever chooses the dither, so the lock on one port can be in control until the model
-has passed.
+The first, averaged over a batch's pairs and sent back through M, estimates every input's error at
+once. A fraction of that is corrected: normalised least mean squares (Haykin, *Adaptive Filter
+Theory*). The background cancels. The second depends on the model but hardly on the errors, so it
+both updates the model and tests it. The test works whoever chooses the dither, so the lock on one
+port can be in control until the model has passed.
 """
 
 import numpy as np
@@ -32,10 +32,12 @@ class MultiportLock(Servo):
     A stale model gets no second chance: it can adapt to pass the test, and still steer wrongly.
     """
 
-    def __init__(self, matrix: TrackedMatrix, rig: Rig, rng: np.random.Generator) -> None:
-        super().__init__(
-            rig.shifters, TUNED.multi_max_gain, TUNED.multi_min_dither, rig.readout.counted
-        )
+    def __init__(
+        self, matrix: TrackedMatrix, rig: Rig, rng: np.random.Generator, pairs: int = 1
+    ) -> None:
+        # The estimate's own scatter bounds the gain, and its variance falls as 1 / pairs.
+        self._pairs, self._max_gain = pairs, pairs / (pairs + 1 / TUNED.multi_max_gain - 1)
+        super().__init__(rig.shifters, self._max_gain, TUNED.multi_min_dither, rig.readout.counted)
         self._matrix, self._rng, self._model_test = matrix, rng, Regression(TUNED.memory)
         self.trusted = self.stale = False
         self._backlash = self._min_dither  # the least dither that has not been seen to fail
@@ -45,37 +47,38 @@ class MultiportLock(Servo):
 
     def restart(self) -> None:
         """Forget the recent readings: the setpoint has jumped."""
-        self._pairs, ports = 0, len(self._matrix.dark)
+        self._batches, ports = 0, len(self._matrix.dark)
         self._leakage = np.zeros(ports, complex)  # the part of e that no input phase can remove
         self._baselines = np.zeros((2, ports))  # the recent |D|², and the recent mean reading
         self._noise = np.zeros((2, ports))  # the variances of a beat and of a mean reading
 
-    def pattern(self) -> Floats:
-        """The phases to add for one reading, and to subtract for the next."""
-        return np.asarray(self.dither * self._rng.permutation(self._signs))
+    def patterns(self) -> Floats:
+        """For each pair, the phases to add for one reading and to subtract for the next."""
+        signs = [self._rng.permutation(self._signs) for _ in range(self._pairs)]
+        return np.asarray(np.multiply(self.dither, signs))
 
-    def correction(self, pattern: Floats, pair: Floats) -> Floats:
-        """The phases to add if `trusted`, given the readings (2 x ports) at ±``pattern``."""
+    def correction(self, patterns: Floats, pairs: Floats) -> Floats:
+        """The phases to add if `trusted`, given readings (pairs x 2 x ports) at ±``patterns``."""
         matrix, dark = self._matrix, self._matrix.dark
-        self._pairs += 1
-        self.dither = float(np.sqrt(np.mean(pattern**2)))
-        plus, minus = matrix.normalised(pair) * dark
-        field = 1j * matrix.forward(pattern) * dark  # D
+        self._batches += 1
+        self.dither = float(np.sqrt(np.mean(patterns**2)))
+        plus, minus = matrix.normalised(pairs).swapaxes(0, 1) * dark
+        field = 1j * matrix.forward(patterns) * dark  # D
         power = np.abs(field) ** 2
         # The static leakage is taken out here and put back below, so that it adds no noise.
         beat = (plus - minus) / 4 - (field.conj() * self._leakage).real
-        innovation = field * beat / (power + self.dither**2) / _RECOVERED
-        errors = matrix.adjoint(self._leakage + innovation).imag * len(pattern) / len(dark)
+        innovation = np.mean(field * beat / (power + self.dither**2), axis=0) / _RECOVERED
+        errors = matrix.adjoint(self._leakage + innovation).imag * len(self._signs) / len(dark)
         errors = np.clip(errors - errors.mean(), -TUNED.multi_max_error, TUNED.multi_max_error)
 
-        changes = np.array([power, (plus + minus) / 2]) - self._baselines
-        self._baselines += max(TUNED.baseline_rate, 1 / self._pairs) * changes
-        predicted, measured = (changes - changes[:, dark].mean(axis=1, keepdims=True)) * dark
-        if self._pairs > 1:
-            self._test_model(predicted[dark], measured[dark])
+        changes = np.array([power, (plus + minus) / 2]) - self._baselines[:, None]
+        self._baselines += max(TUNED.baseline_rate, 1 / self._batches) * changes.mean(axis=1)
+        predicted, measured = (changes - changes[..., dark].mean(axis=2, keepdims=True)) * dark
+        if self._batches > 1:
+            self._test_model(predicted[:, dark].ravel(), measured[:, dark].ravel())
             score = self._score(field, np.array([beat, measured - self._slope * predicted]))
             if self.trusted:
-                matrix.update(pattern, *score, float(np.mean((self._gain * errors) ** 2)))
+                matrix.update(patterns, *score, float(np.mean((self._gain * errors) ** 2)))
         self._leakage += TUNED.leakage_rate * innovation
         if not self.trusted:
             return np.zeros(len(errors))
@@ -84,7 +87,7 @@ class MultiportLock(Servo):
         real = (leaked + TUNED.leak_margin) / max(self._variance, np.mean(errors**2), 1e-30)
         # A poor model adds more noise than it finds errors, and a high gain would diverge. In a
         # butterfly, the rows that go stale first have about the square of the response.
-        stable = TUNED.multi_max_gain * self._slope**2
+        stable = self._max_gain * self._slope**2
         return self._integrate(errors, slice(None), max(min(real, stable), TUNED.min_gain))
 
     @property
@@ -110,14 +113,15 @@ class MultiportLock(Servo):
             self._response = Regression()
 
     def _score(self, field: Complexes, residuals: Floats) -> tuple[Complexes, float]:
-        """The gradient of the pair's log-likelihood in D, and its Fisher information.
+        """The gradient of each pair's log-likelihood in D, and the Fisher information of all.
 
-        ``residuals`` (2 x ports) are those of the beat and of the mean reading.
+        ``residuals`` (2 x pairs x ports) are those of the beat and of the mean reading.
         """
-        self._noise += max(TUNED.rate, 1 / (self._pairs - 1)) * (residuals**2 - self._noise)
+        squares = np.mean(residuals**2, axis=1)
+        self._noise += max(TUNED.rate, 1 / (self._batches - 1)) * (squares - self._noise)
         # The few ports with a large static leakage are far noisier than the rest.
         noise = np.maximum(self._noise, np.median(self._noise, axis=1, keepdims=True))
-        derivatives = np.array([self._leakage, 2 * self._slope * field])
-        weighted = derivatives / (noise + 1e-30)
-        information = np.sum(weighted * derivatives.conj()).real / len(field) * self.dither**2 / 2
-        return np.sum(weighted * residuals, axis=0), float(information)
+        derivatives = np.array(np.broadcast_arrays(self._leakage, 2 * self._slope * field))
+        weighted = derivatives / (noise[:, None] + 1e-30)
+        information = np.sum(weighted * derivatives.conj()).real / field.shape[1]
+        return np.sum(weighted * residuals, axis=0), float(information * self.dither**2 / 2)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 class LockParameters:
     """All were tuned on the simulated benches. `python -m benchmarks.hold` shows a change's effect.
 
-    A *pair* is the two readings of one dither. A *rate* is the weight of the newest pair in a
-    running mean. The *signal* is the locked port's power fraction, or its power if some ports have
-    no detector. A *response* is the measured effect of the dither over the predicted one.
+    A *pair* is the two readings of one dither. A *rate* is the weight of the newest batch in a
+    running mean, and a batch is one pair unless the bench takes bursts. The *signal* is the locked
+    port's power fraction, or its power if some ports have no detector. A *response* is the measured
+    effect of the dither over the predicted one.
     """
 
     # Loop gain and dither (servo.py)
@@ -139,6 +140,11 @@ class LockParameters:
 
     # Supervision (tracker.py)
 
+    #: Pairs in a burst, at most. With fewer, the time between bursts counts for more; with more,
+    #: corrections come too seldom to follow fast drift.
+    burst_pairs: int = 32
+    #: Seconds of a burst, at most, so that a slow card still corrects often.
+    burst_seconds: float = 0.02
     #: Photons counted at each point, over all ports. Shot noise then never looks like a lost lock.
     photons: float = 150.0
     #: A pair that differs this many times as much as the median pair is measured again.

@@ -1,6 +1,6 @@
 """What both locks share: an integrator whose gain and dither adapt, and a test of the dither.
 
-Each pair of readings gives a noisy estimate of the phase errors. The best fraction g of it to
+Each batch of readings gives a noisy estimate of the phase errors. The best fraction g of it to
 correct (the loop gain) depends on the drift and the noise, and neither is known. So integrators
 with a range of gains run side by side on the same estimates, each weighted by how well it has
 predicted them, and the setpoint is their weighted mean: multiple-model adaptive estimation.
@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import softmax
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky.model.circuit import Numbers
 from gm_bluesky.search.lock.parameters import TUNED
 
 
@@ -58,8 +59,8 @@ class Servo:
         """Forget the evidence so far, and take a log-normal prior about ``gain``."""
         self._log_weights = -0.5 * (np.log(self._gains / gain) / self._spread) ** 2
 
-    def _integrate(self, errors: Floats, which: slice, max_gain: float = 1.0) -> Floats:
-        """The corrections for the estimated ``errors``, which are the slice ``which`` of all."""
+    def _integrate(self, errors: Floats, which: slice | Numbers, max_gain: float = 1.0) -> Floats:
+        """The corrections for the estimated ``errors``, which are those ``which`` of all."""
         self._updates += 1
         self._variance += max(TUNED.rate, 1 / self._updates) * (np.mean(errors**2) - self._variance)
         offsets, freedom = self._offsets[:, which], TUNED.degrees_of_freedom
@@ -71,8 +72,8 @@ class Servo:
         weights = softmax(np.where(self._gains <= max_gain, self._log_weights, -np.inf))
         offsets -= self._gains[:, None] * innovations
         self._gain, step = float(weights @ self._gains), weights @ offsets
-        offsets -= step
-        # Where a pair gives one error of many, all of them cost light.
+        self._offsets[:, which] = offsets - step
+        # Where a batch gives only some of the errors, all of them cost light.
         best = np.sqrt(self._gain * self._variance / 2 * self._offsets.shape[1] / len(errors))
         best = float(np.clip(best, self._min_dither, TUNED.max_dither))
         self.dither += TUNED.dither_rate * (best - self.dither)

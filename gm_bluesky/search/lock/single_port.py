@@ -10,7 +10,7 @@ The patterns are the rows of a Hadamard matrix, so a round of 2N readings covers
 
 Backlash absorbs a small dither, and the first line then shows no error however large it grows. So
 when more light is lost than the measured errors explain, the dither is made large. It is then also
-varied from pair to pair, and made smaller a step at a time for as long as the second line follows.
+varied from batch to batch, and made smaller a step at a time while the second line follows.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ from gm_bluesky.search.rig import Rig
 
 
 class SinglePortLock(Servo):
-    def __init__(self, rig: Rig, rng: np.random.Generator) -> None:
+    def __init__(self, rig: Rig, rng: np.random.Generator, pairs: int = 1) -> None:
         patterns = hadamard(1 << (rig.shifters - 1).bit_length(), dtype=float)[1:, : rig.shifters]
         super().__init__(
             len(patterns), TUNED.single_max_gain, TUNED.single_min_dither, rig.readout.counted
@@ -32,29 +32,34 @@ class SinglePortLock(Servo):
         self._level = self._best = (
             0.0  # the running mean of the signal, and the highest it has been
         )
-        self._before = np.zeros((2, 1))  # d² and the loss, in the pair before
+        self._pairs = np.arange(pairs)  # the numbers of the next batch's pairs
+        self._before = np.zeros((2, 1))  # d² and the loss, in the batch before
         self.dither = TUNED.single_first_dither
 
     @property
     def _suspects_backlash(self) -> bool:
         return self._min_dither > TUNED.single_min_dither
 
-    def pattern(self) -> Floats:
-        """The phases to add for one reading, and to subtract for the next."""
-        sign, swing = self._rng.choice((-1, 1), 2)
-        self._d = sign * self.dither * (1 + self._suspects_backlash * swing * TUNED.modulation)
-        return np.asarray(self._d * self._patterns[self._updates % len(self._patterns)])
+    def patterns(self) -> Floats:
+        """For each pair, the phases to add for one reading and to subtract for the next."""
+        draws = self._rng.choice((-1, 1), len(self._pairs) + 1)
+        self._signs, swing = draws[:-1], draws[-1]
+        self._d = self.dither * (1 + self._suspects_backlash * swing * TUNED.modulation)
+        rows = self._patterns[self._pairs % len(self._patterns)]
+        return np.asarray(self._d * self._signs[:, None] * rows)
 
     def correction(self, signals: Floats) -> Floats:
-        """The phases to add to the setpoint, given the port's signals at ± the last `pattern`."""
-        mean, index = max(signals.mean(), 1e-300), self._updates % len(self._patterns)
+        """The phases to add to the setpoint, given the signals (pairs x 2) at ± the `patterns`."""
+        mean, rows = max(signals.mean(), 1e-300), self._pairs % len(self._patterns)
+        self._pairs += len(rows)
         # Only the part of d that gets past any backlash moves the phases.
         moved = self._d * np.clip(self._response.slope, TUNED.single_min_response, 1)
-        error = np.diff(signals) * (1 - self._d**2) / (4 * moved * mean)
-        error = np.clip(error, -TUNED.single_max_error, TUNED.single_max_error)
-        step = self._integrate(error, slice(index, index + 1))
+        errors = self._signs * np.diff(signals)[:, 0] * (1 - self._d**2) / (4 * moved * mean)
+        errors = np.clip(errors, -TUNED.single_max_error, TUNED.single_max_error)
+        tried, times = np.unique(rows, return_counts=True)
+        step = self._integrate(np.bincount(rows, errors)[tried] / times, tried)
         self._watch_for_backlash(mean)
-        return np.asarray(step * self._patterns[index])
+        return np.asarray(step @ self._patterns[tried])
 
     def _watch_for_backlash(self, mean: float) -> None:
         self._level += max(TUNED.level_rate, 1 / self._updates) * (mean - self._level)
