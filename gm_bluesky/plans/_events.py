@@ -15,6 +15,8 @@ from bluesky.utils import (
     RunEngineControlException,
 )
 
+from gm_bluesky.plans._page_schema import shorten_page_schema
+
 
 @dataclass(unsafe_hash=True)
 class Values:
@@ -83,6 +85,7 @@ class Pages:
     parent = None
 
     def __init__(self, stream: str, example: Mapping[str, Any], hinted: Sequence[str]) -> None:
+        shorten_page_schema()
         self.name, self.stream, self.hinted = "gm", stream, list(hinted)
         self.keys = Values("gm", {key: column[0] for key, column in example.items()}).describe()
         self.flyer: Any = None

@@ -38,7 +38,8 @@ class FrozenWatch:
         scatters, counts = np.swapaxes(self._earlier or [(0 * scatter, 0 * distinct)], 0, 1)
         still = np.full(len(scatter), not scatter.any() and (self._hold or scatters.any()))
         if self._hold:
-            still |= (distinct <= _REPLAYED) & (np.median(counts, axis=0) >= _WINDOW - 1)
+            if (few := distinct <= _REPLAYED).any():
+                still |= few & (np.median(counts, axis=0) >= _WINDOW - 1)
             still |= (_COLLAPSE * scatter < scatters.min(axis=0)) & (len(scatters) > 1)
         if moved and still.any() and self._wait <= 0:
             return np.asarray(still)

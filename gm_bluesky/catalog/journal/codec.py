@@ -96,7 +96,7 @@ def _pack(value: Any) -> Any:
             return {key: _pack(item) for key, item in value.items()}
         return _tagged("dict", [[_pack(key), _pack(item)] for key, item in value.items()])
     if isinstance(value, list):
-        return [_pack(item) for item in value]
+        return value if _is_plain(value) else [_pack(item) for item in value]
     if isinstance(value, tuple):
         return _tagged("tuple", [_pack(item) for item in value])
     if isinstance(value, set | frozenset):
@@ -107,6 +107,14 @@ def _pack(value: Any) -> Any:
     if isinstance(value, bytes | bytearray):
         return _tagged("bytes", base64.b64encode(value).decode())
     return _pack(_simpler(value))
+
+
+def _is_plain(items: list[Any]) -> bool:
+    """A quick test, for the columns of event pages, that JSON holds a list as it is."""
+    kinds = set(map(type, items)) if type(items) is list else set()
+    if kinds == {int}:
+        return bool(max(max(items), -min(items)) < _SAFE_INTEGER)
+    return kinds == {str} or (kinds == {float} and math.isfinite(sum(items)))
 
 
 def _simpler(value: Any) -> Any:

@@ -29,18 +29,22 @@ class Heaters(Shifters):
         self._swing = TURN * turns * self._sense
         self.volts_per_turn = self._signed(self._drive(1 / turns))
         self.nominal = None if wide else float(self._drive(np.array(1 / nominal)))
+        self._apply(self.applied)
 
     def power(self) -> float:
-        return float(self._full_watts * self._load().sum())
+        return self._watts
 
     def _own_phases(self) -> Floats:
-        return self._swing * self._load()
+        return self._swing * self._load
 
-    def _load(self) -> Floats:
-        rise, x = self._settings.resistance_rise, (self.applied / self._full) ** 2
+    def _apply(self, volts: Floats) -> None:
+        self.applied = volts
+        rise, x = self._settings.resistance_rise, (volts / self._full) ** 2
         if self._by_current:
-            return x / (1 + rise - rise * x)
-        return np.asarray(2 * x * (1 + rise) / (1 + np.sqrt(1 + 4 * rise * x * (1 + rise))))
+            self._load = x / (1 + rise - rise * x)
+        else:
+            self._load = 2 * x * (1 + rise) / (1 + np.sqrt(1 + 4 * rise * x * (1 + rise)))
+        self._watts = float(self._full_watts * self._load.sum())
 
     def _drive(self, load: Floats) -> Floats:
         rise = self._settings.resistance_rise
