@@ -15,6 +15,7 @@ DRIVERS = (
     "classes",
     "visa",
     "camera",
+    "ni",
 )
 
 
