@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,7 @@ class Findings:
     reading_time: float | None = None  #: seconds
     drift: float | None = None  #: of each input's phase, in radians per √reading
     lag: float | None = None  #: seconds by which the light follows a move
+    burst: dict[str, Any] | None = None  #: its timing, and the lag in samples and in seconds
     regions: list[list[int]] | None = None  #: of a camera, as they were found
     picture: tuple[Any, ...] | None = None  #: of a camera: the arguments of `spots_figure`
     lines: list[str] = field(default_factory=list)  #: for the bench file
@@ -103,6 +104,8 @@ class Findings:
             parts[-1] += "\nNo drift shows above the noise."
         elif self.drift:
             parts[-1] += f"\nEach phase drifts by about {self.drift:.1g} rad per sqrt(reading)."
+        if self.burst:
+            parts.append(_bursts(self.burst))
         if self.lines:
             parts.append("\n".join(["Put these lines in the bench file:", "", *self.lines]))
         count = len(self.problems)
@@ -110,8 +113,21 @@ class Findings:
         return "\n\n".join([*parts, "\n".join([*(f"Note: {n}" for n in self.notes), verdict])])
 
 
+def _bursts(burst: dict[str, Any]) -> str:
+    text = (
+        f"Bursts play {burst['rate']:,.10g} settings a second, at {burst['sample_rate']:,.10g} "
+        f"samples a second: {burst['settle_samples']} to settle, and {burst['averages']} to read."
+    )
+    if burst["lag"] is None:
+        return text
+    lag = f"{counted(burst['lag_samples'], 'sample')} ({burst['lag']:.2g} s)"
+    return f"{text}\nIn a burst, the light settles {lag} after a step."
+
+
 def _spelt(value: Floats) -> str:
-    return f"[{', '.join(map(_spelt, value))}]" if value.ndim else f"{value:.4g}"
+    if value.ndim:
+        return f"[{', '.join(map(_spelt, value))}]"
+    return f"{value:.0f}" if abs(value) >= 1e3 else f"{value:.4g}"
 
 
 def _table(label: str, rows: list[dict[str, Any]], units: str = "V") -> str:
@@ -138,6 +154,10 @@ def inspect_bench(bench: Bench, findings: Findings, *, detectors: bool = True) -
     findings.bench, findings.units = bench.name, bench.mirrors.units
     if bench.transmitter:
         _inspect_transmitter(bench, bench.transmitter, findings)
+    if bench.burst:
+        timing = bench.burst.timing
+        findings.burst = asdict(timing) | {"sample_rate": timing.sample_rate}
+        findings.burst |= {"lag_samples": None, "lag": None}
     _inspect_mirrors(bench, findings)
     if detectors and not bench.file.detectors.unfinished():
         inspect_detectors(bench, findings)

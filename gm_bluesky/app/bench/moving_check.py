@@ -11,6 +11,7 @@ from bluesky.utils import MsgGenerator
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.wording import numbered
 from gm_bluesky.app.bench.build import Bench
+from gm_bluesky.app.bench.burst_check import BurstCheck
 from gm_bluesky.app.bench.check import NOISY, Findings, inspect_detectors
 from gm_bluesky.app.bench.clamp_check import find_stop
 from gm_bluesky.app.bench.lag_check import LagCheck
@@ -19,6 +20,7 @@ from gm_bluesky.app.bench.meter_check import MeterCheck
 from gm_bluesky.app.bench.spot_check import find_spots, with_regions
 from gm_bluesky.app.bench.stroke import Stroke
 from gm_bluesky.app.bench.word_check import check_words, light_shifter
+from gm_bluesky.devices import Burst
 from gm_bluesky.devices.camera import CameraInputs
 from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.circuit import columns_in
@@ -41,9 +43,10 @@ Tell = Callable[[str], None]
 def measure_bench(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]:
     """Add the measurements to `findings`, and put the mirrors back. Each sweep is a run.
 
-    A bad ending leaves heaters cold.
+    A bad ending leaves heaters cold. All but the lag in a burst is measured step by step, so that
+    too high a rate spoils nothing.
     """
-    mirrors = bench.mirrors
+    mirrors, flyer = bench.mirrors, bench.burst
     start = mirrors.get()
     settings = {each: each.get() for each in (mirrors.settle_time, bench.detectors.averages)}
     if (transmitter := bench.transmitter) is not None:
@@ -51,18 +54,24 @@ def measure_bench(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[
         settings[transmitter] = round(word)
 
     def measure() -> MsgGenerator[None]:
-        yield from _measure(bench, findings, tell)
+        yield from _measure(bench, flyer, findings, tell)
         for setting, value in settings.items():
             yield from bps.mv(setting, value)
         yield from put_back(bench, start)
 
     heats = ACTUATORS[mirrors.actuator].heats
     safe = np.clip(np.zeros(mirrors.size) if heats else np.nan_to_num(start), *mirrors.limits)
-    yield from parking(measure(), lambda _: [(mirrors, safe), *settings.items()])
+    mirrors.flyer = None
+    try:
+        yield from parking(measure(), lambda _: [(mirrors, safe), *settings.items()])
+    finally:
+        mirrors.flyer = flyer
     advise_links(bench, findings)
 
 
-def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]:
+def _measure(
+    bench: Bench, flyer: Burst | None, findings: Findings, tell: Tell
+) -> MsgGenerator[None]:
     if bench.transmitter:
         yield from bps.mv(bench.transmitter, 1)
     if isinstance(bench.detectors.driver, CameraInputs):
@@ -144,6 +153,8 @@ def _measure(bench: Bench, findings: Findings, tell: Tell) -> MsgGenerator[None]
     if found and not bench.circuit and (findings.noise or 0.0) * detectors.size <= NOISY:
         tell("Watching the drift")
         findings.drift = yield from staged(_drift(stroke, found))
+    if flyer:
+        yield from staged(BurstCheck(stroke, flyer, findings).judge(wait or given, tell))
 
 
 def _sweep(stroke: Stroke, index: int) -> MsgGenerator[tuple[FringeFit | None, Floats]]:
