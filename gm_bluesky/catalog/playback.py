@@ -32,6 +32,9 @@ def replay(run: Any, *callbacks: Callback) -> int:
     return count
 
 
-def record_of(run: Any) -> RunRecord:
-    """Load a whole run into memory, by the fastest way there is."""
-    return RunRecord.from_documents(documents_of(run))
+def record_of(run: Any, *, brief: bool = False) -> RunRecord:
+    """Load a whole run into memory, by the fastest way there is.
+
+    With `brief`, a long hold comes as the means of its readings, which is enough to draw it.
+    """
+    return RunRecord.from_documents(documents_of(run), brief=brief)

@@ -1,5 +1,6 @@
 """CSV files as spreadsheets and instruments really save them, and as spreadsheets open them."""
 
+import codecs
 import csv
 import functools
 import io
@@ -8,7 +9,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 from gm_bluesky._util.files import FilePath, read_text, replacing
 from gm_bluesky.errors import InputError
@@ -18,6 +19,7 @@ Row = tuple[int, list[str]]  # the line's number in the file, and its cells
 
 _SEPARATORS = "\t;,|"
 _MOST_COLUMNS = 16_384  # as in a spreadsheet
+_BLOCK_ROWS = 256  # that are written at a time, which bounds the memory
 _LONGEST_LINE = 2_000_000  # characters
 # The top of a file, from which its layout is told: so many rows or cells, and at least a few rows.
 _TOP_ROWS, _TOP_CELLS, _FEW_ROWS = 1500, 15_000, 12
@@ -130,13 +132,33 @@ def _separator(path: FilePath, text: str) -> str:
 def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a table in which no text can become a formula. NaN is an empty cell."""
     text = io.StringIO()
-    writer = csv.writer(text)
-    for row in itertools.chain([header], rows):
-        writer.writerow([value and _cell(value) for value in row])
-    content = text.getvalue()
-    with replacing(path) as draft:
-        # Excel reads UTF-8 only after a byte-order mark.
-        draft.write_bytes(content.encode("utf-8" if content.isascii() else "utf-8-sig", "replace"))
+    writer, lines, plain = csv.writer(text), itertools.chain([header], rows), True
+    with replacing(path) as draft, draft.open("w+b") as file:
+        while block := list(itertools.islice(lines, _BLOCK_ROWS)):
+            # A float less itself is 0 unless it is NaN or infinite.
+            writer.writerows(
+                [v if type(v) is float and v - v == 0 else v and _cell(v) for v in row]
+                for row in block
+            )
+            content = text.getvalue()
+            if plain and not content.isascii():
+                plain = False
+                _mark_as_utf8(file)
+            file.write(content.encode(errors="replace"))
+            text.seek(0)
+            text.truncate()
+
+
+def _mark_as_utf8(file: BinaryIO) -> None:
+    """Put a byte-order mark before what has been written. Excel reads UTF-8 only after one."""
+    file.seek(0)
+    waiting = codecs.BOM_UTF8
+    while waiting:
+        place, ahead = file.tell(), file.read(len(waiting) + io.DEFAULT_BUFFER_SIZE)
+        file.seek(place)
+        joined = waiting + ahead
+        file.write(joined[: len(ahead) or None])
+        waiting = joined[len(ahead) :] if ahead else b""
 
 
 def _cell(value: Any) -> Any:

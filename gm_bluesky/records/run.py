@@ -7,19 +7,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gm_bluesky._util.versions import check_version
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.tuning import Tuning
+from gm_bluesky.records.pages import Columns as Columns
 from gm_bluesky.records.streams import fold
 
 RUN_FORMAT = 3
 # In the reason of a run that ended early, and could not take its mirrors to their safe place.
 NOT_PARKED = "The mirrors could not be parked either"
 Row = dict[str, Any]
-Columns = dict[str, NDArray[Any]]
 
 # Parts of a codebook that are stored a port an event: column -> key of `Codebook.to_dict`.
 _PER_PORT = {"volts": "volts", "share": "shares", "crosstalk": "crosstalk", "measured": "measured"}
@@ -118,15 +117,14 @@ class RunRecord:
             check_version(self.start["gm"], "run", RUN_FORMAT)
 
     @classmethod
-    def from_documents(cls, documents: Iterable[tuple[str, Mapping[str, Any]]]) -> "RunRecord":
-        """From one run's ``(name, document)`` pairs."""
-        documents = list(documents)
-        ends = {name: doc for name, doc in documents if name in ("start", "stop")}
-        streams = {
-            name: _columns([{**event["data"], "time": event["time"]} for event in events])
-            for name, events in fold(documents).items()
-        }
-        return cls(ends.get("start", {}), ends.get("stop"), streams)
+    def from_documents(
+        cls, documents: Iterable[tuple[str, Mapping[str, Any]]], *, brief: bool = False
+    ) -> "RunRecord":
+        """From one run's ``(name, document)`` pairs.
+
+        With `brief`, a long hold comes as the means of its readings, which is enough to draw it.
+        """
+        return cls(*fold(documents, brief=brief))
 
     @classmethod
     def from_run(cls, run: Any) -> "RunRecord":
@@ -161,7 +159,7 @@ class RunRecord:
     def readings(self) -> Columns:
         """The primary stream without the light checks and the readings taken in the dark."""
         primary = self.streams.get("primary", {})
-        if "gm_used" not in primary:
+        if "gm_used" not in primary or primary["gm_used"].all():
             return primary
         used = primary["gm_used"].astype(bool)
         return {key: values[used] for key, values in primary.items()}
@@ -188,14 +186,3 @@ class RunRecord:
     def previous_tuning(self) -> Tuning | None:
         """The tuning that a new tuning or a hold started from."""
         return _tuning(self.streams, "previous_")
-
-
-def _columns(rows: list[Row]) -> Columns:
-    columns = {}
-    for key in rows[0]:
-        values = [row.get(key) for row in rows]
-        try:
-            columns[key] = np.array(values)
-        except ValueError:  # Rows of unequal length.
-            columns[key] = np.fromiter(values, dtype=object, count=len(values))
-    return columns

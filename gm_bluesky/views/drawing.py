@@ -1,6 +1,6 @@
 """What every figure shares: its inputs, its colours and its frame."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.optics.tuning import Tuning
+from gm_bluesky.records.pages import counts_of, numbers_of
 from gm_bluesky.records.run import Columns, RunRecord, codebook_of, tuning_of
 
 RunLike = Any  # a catalog's run, a RunRecord, or one run's (name, document) pairs
@@ -37,9 +38,13 @@ def as_record(run: RunLike) -> RunRecord:
     if isinstance(run, RunRecord):
         return run
     if hasattr(run, "metadata"):
-        return RunRecord.from_run(run)
+        layout = run.metadata["start"].get("gm")
+        held = isinstance(layout, Mapping) and layout.get("view") == "hold"
+        # A hold can be too long to read whole.
+        documents = held and hasattr(type(run), "exact_documents") and run.exact_documents()
+        return as_record(documents) if documents else RunRecord.from_run(run)
     if isinstance(run, Iterable) and not isinstance(run, str):
-        return RunRecord.from_documents(run)
+        return RunRecord.from_documents(run, brief=True)
     raise InputError(f"Give a run, such as cat[-1], or its documents, not {type(run).__name__}.")
 
 
@@ -77,7 +82,7 @@ def prediction_note(book: Codebook | Tuning) -> str:
 
 
 def count_of(record: RunRecord) -> int:
-    return len(record.streams.get("primary", {}).get("time", ()))
+    return int(counts_of(record.streams.get("primary", {})).sum())
 
 
 def readings_of(record: RunRecord, view: str) -> Columns:
@@ -87,8 +92,8 @@ def readings_of(record: RunRecord, view: str) -> Columns:
         raise InputError(f"This figure needs a {view} run, and this one is from {plan}.")
     if not len(record.readings.get("gm_shares", ())):
         raise InputError("This run has no readings to draw.")
-    numbers = np.flatnonzero(record.streams["primary"]["gm_used"]) + 1
-    return {"seq_num": numbers} | record.readings
+    primary = record.streams["primary"]
+    return {"seq_num": numbers_of(primary)[primary["gm_used"] != 0]} | record.readings
 
 
 def view_of(record: RunRecord) -> str:

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from event_model import unpack_event_page
-
 from gm_bluesky.records.run import RunRecord
+from gm_bluesky.records.streams import drawn_rows
 from gm_bluesky.views.screens import Screen, find_screen
 
 if TYPE_CHECKING:
@@ -22,8 +21,6 @@ __all__ = ["LiveViews"]
 logger = logging.getLogger(__name__)
 
 _VIEWS = ("sweep", "map", "search", "tune", "hold")
-_KEPT = 20_000  # readings; a longer run scrolls
-_KEPT_VALUES = 2_000_000  # of one field, so that a wide bench scrolls sooner
 _FIRST_FRAME = 2.0  # seconds; a shorter run cannot afford a frame, and is drawn when it is over
 _REST = 15  # after a frame, the plan has this many times the frame's cost to itself
 _HURRIED = 0.03  # seconds; a plan whose documents come faster than this hardly ever waits
@@ -36,20 +33,32 @@ class _Feed:
     """The documents of one run, as far as its view needs them."""
 
     start: Mapping[str, Any]
-    events: deque[Mapping[str, Any]]
+    most: int  # rows that are drawn; a longer run scrolls
+    events: deque[tuple[str, Mapping[str, Any]]] = field(default_factory=deque)
+    rows: int = 0
     descriptors: dict[str, Mapping[str, Any]] = field(default_factory=dict)
     stop: Mapping[str, Any] | None = None
     fresh: bool = False
     shown: bool = False
     failed: bool = False
 
+    def add(self, name: str, document: Mapping[str, Any]) -> None:
+        data = {key: value for key, value in document["data"].items() if key.startswith("gm_")}
+        kept = {key: document[key] for key in ("descriptor", "seq_num", "time")}
+        self.events.append((name, kept | {"data": data | {"seq_num": document["seq_num"]}}))
+        self.rows += _rows(*self.events[-1])
+        while self.rows - _rows(*self.events[0]) >= self.most:
+            self.rows -= _rows(*self.events.popleft())
+        self.fresh = True
+
     def record(self) -> RunRecord:
         # The RunEngine's thread goes on adding; `copy` takes each container in one step.
         stop, events, descriptors = self.stop, self.events.copy(), self.descriptors.copy()
         documents = [("start", self.start)]
         documents += [("descriptor", descriptor) for descriptor in descriptors.values()]
-        documents += [("event", event) for event in events]
-        return RunRecord.from_documents(documents + ([("stop", stop)] if stop else []))
+        streams = RunRecord.from_documents([*documents, *events]).streams
+        newest = {key: values[-self.most :] for key, values in streams.get("primary", {}).items()}
+        return RunRecord(self.start, stop, {"primary": newest})
 
 
 class LiveViews:
@@ -113,9 +122,7 @@ class LiveViews:
                 self._due = now + _FIRST_FRAME
             self._ended = None
             if isinstance(layout := doc.get("gm"), Mapping) and layout.get("view") in _VIEWS:
-                width = max(layout.get("ports", 1), layout.get("mirrors", 1))
-                events = deque[Mapping[str, Any]](maxlen=min(_KEPT, _KEPT_VALUES // width))
-                self._feeds[layout["view"]] = _Feed(doc, events)
+                self._feeds[layout["view"]] = _Feed(doc, drawn_rows(doc))
             self._foreign = None if isinstance(layout, Mapping) else doc["uid"]
         elif not self._listening:
             logger.warning("The live view missed this run's start, and will draw the next run.")
@@ -132,8 +139,7 @@ class LiveViews:
                 elif name == "descriptor" and doc.get("name") == "primary":
                     feed.descriptors[doc["uid"]] = doc
             elif name in ("event", "event_page") and doc["descriptor"] in feed.descriptors:
-                feed.events.extend(map(_slim, [doc] if name == "event" else unpack_event_page(doc)))
-                feed.fresh = True
+                feed.add(name, doc)
 
     def _take_turns(self) -> None:
         """Let a frame finish before a plan that never waits goes on.
@@ -169,7 +175,5 @@ class LiveViews:
             logger.warning("The live view has stopped; the run goes on. %r", error)
 
 
-def _slim(event: Mapping[str, Any]) -> Mapping[str, Any]:
-    data = {key: value for key, value in event["data"].items() if key.startswith("gm_")}
-    kept = {key: event[key] for key in ("descriptor", "seq_num", "time")}
-    return kept | {"data": data | {"seq_num": event["seq_num"]}}
+def _rows(name: str, document: Mapping[str, Any]) -> int:
+    return 1 if name == "event" else len(document["seq_num"])

@@ -4,8 +4,9 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from event_model import unpack_event_page
 from tqdm import tqdm
+
+from gm_bluesky.records.pages import Page
 
 __all__ = ["Progress"]
 
@@ -40,8 +41,9 @@ class Progress:
         elif name == "descriptor" and (doc["run_start"], doc.get("name")) == (self._run, "primary"):
             self._primary.add(doc["uid"])
         elif name in ("event", "event_page") and doc["descriptor"] in self._primary:
-            for event in [doc] if name == "event" else unpack_event_page(doc):
-                self._count(event["seq_num"], event["data"])
+            if page := Page.of(name, doc):
+                last = page.row(-1)
+                self._count(last.get("gm_reading", page.seq_num[-1]), last)
         elif name == "stop" and doc["run_start"] == self._run:
             if doc.get("exit_status") == "success":
                 self._bar.total = self._bar.n  # searches stop early once they are sure

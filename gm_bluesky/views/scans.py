@@ -9,6 +9,7 @@ from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.wording import percent
 from gm_bluesky.errors import InputError
 from gm_bluesky.optics.fringes import FringeFit, fit_fringes
+from gm_bluesky.records.pages import numbers_of
 from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import (
@@ -159,7 +160,7 @@ def plot_readings(run: RunLike, ax: Axes | None = None) -> Axes:
     if not signals:
         raise InputError("This run has no readings to draw.")
     primary, motors = record.streams["primary"], record.start.get("motors", ())
-    x, xlabel = np.arange(1, len(primary["time"]) + 1), "Reading"
+    x, xlabel = numbers_of(primary), "Reading"
     if len(motors) == 1 and np.ndim(primary.get(motors[0], 0)) == 1:
         x, xlabel = primary[motors[0]], motors[0]
     ax = frame(ax, "Readings", xlabel, "Signal (detector units)")

@@ -7,6 +7,7 @@ from scipy.ndimage import uniform_filter1d
 from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky._util.wording import time_unit
 from gm_bluesky.errors import InputError
+from gm_bluesky.records.pages import counts_of
 from gm_bluesky.records.run import Columns, RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import (
@@ -114,12 +115,15 @@ def plot_hold(run: RunLike, ax: Axes | None = None) -> Axes:
         port = record.start["plan_args"]["port"]
         share = 100 * readings["gm_shares"][:, port - 1]
         held, name, ylabel = f"port {port}", f"Port {port}", SHARE
-    ax = frame(ax, f"Holding {held}: mean {share.mean():.1f} %", label, ylabel)
-    counted = apparatus_of(record).readout.counted  # One reading's share is then mostly noise.
-    ax.plot(times, share, lw=0.7, color=COLOURS[5 if counted else 0], label=name)
-    if counted:
-        smooth = uniform_filter1d(share, _SMOOTHED)
-        ax.plot(times, smooth, lw=1.2, color="black", label=f"Mean of {_SMOOTHED}")
+    mean, each = np.average(share, weights=counts_of(readings)), _readings_a_row(readings)
+    ax = frame(ax, f"Holding {held}: mean {mean:.1f} %", label, ylabel)
+    # A counter's share of one reading is mostly noise.
+    noisy = apparatus_of(record).readout.counted and each < _SMOOTHED
+    name += f",\nmeans of {each:,}" * (each > 1)
+    ax.plot(times, share, lw=0.7, color=COLOURS[5 if noisy else 0], label=name)
+    if noisy:
+        smooth, count = _smoothed(share, each)
+        ax.plot(times, smooth, lw=1.2, color="black", label=f"Mean of {count}")
     ax.set_ylim(min(share.min() - 1, 90), max(share.max(), 100) + 0.5)
     stages = readings["gm_stage"]
     if sends_words(record):  # A relock is a tuning, and has the stages of one.
@@ -141,10 +145,11 @@ def plot_corrections(run: RunLike, ax: Axes | None = None) -> Axes:
     record = as_record(run)
     readings = readings_of(record, "hold")
     times, label = _elapsed(record, readings)
-    moves = uniform_filter1d(readings["gm_volts"] - readings["gm_volts"][0], _SMOOTHED, axis=0)
+    volts = readings["gm_volts"]
+    moves, count = _smoothed(volts - volts[0], _readings_a_row(readings))
     apparatus = apparatus_of(record)
     noun, change = apparatus.shifter, f"Change of {apparatus.drive} ({apparatus.unit})"
-    ax = frame(ax, f"Corrections (mean of {_SMOOTHED} readings)", label, change)
+    ax = frame(ax, f"Corrections (mean of {count:,} readings)", label, change)
     mirrors = np.arange(1, moves.shape[1] + 1)
     if many := len(mirrors) > len(COLOURS):
         _band(ax, times, moves, f"All {len(mirrors):,} {noun.lower()}s")
@@ -154,6 +159,16 @@ def plot_corrections(run: RunLike, ax: Axes | None = None) -> Axes:
         ax.plot(times, moves[:, mirror - 1], lw=0.7, color=ink, label=f"{noun} {mirror}")
     side_legend(ax)
     return ax
+
+
+def _readings_a_row(readings: Columns) -> int:
+    return int(np.median(counts_of(readings)))
+
+
+def _smoothed(values: Floats, each: int) -> tuple[Floats, int]:
+    """Running means of rows that stand for `each` readings, and the readings in one mean."""
+    rows = -(-_SMOOTHED // each)
+    return uniform_filter1d(values, rows, axis=0), rows * each
 
 
 def _plot_tuning(readings: Columns, ax: Axes | None) -> Axes:

@@ -133,9 +133,10 @@ def test_a_long_run_is_stored_in_blocks(recorder, cat, monkeypatch):
     rows = [{"n": n if n < 9 else 9.5, "wide": np.full(256, n), "s": "x" * n} for n in range(10)]
     documents = make_run(rows)
     data = cat[record(recorder, documents)].primary.read()
-    table = tables.read_tables(lambda: documents)["primary"]
+    blocks = [table for _, table in tables.Survey(documents).tables(documents)]
+    assert len(blocks) == 3
     for key in rows[0]:
-        np.testing.assert_array_equal(table[key][1], data[key])
+        np.testing.assert_array_equal(np.concatenate([each[key][1] for each in blocks]), data[key])
         np.testing.assert_array_equal(data[key], [row[key] for row in rows])
 
 

@@ -12,7 +12,7 @@ from ophyd import Signal
 from ophyd.sim import SynAxis, det, motor
 from ophyd.status import Status
 
-from gm_bluesky.records.streams import fold
+from gm_bluesky.records import RunRecord
 
 
 class Flyer:
@@ -56,6 +56,15 @@ def rewound(RE, step, before=()):
     return RE.docs
 
 
+def fold(documents, key="time"):
+    streams = RunRecord.from_documents(documents).streams
+    return {name: columns[key].tolist() for name, columns in streams.items()}
+
+
+def times(*events):
+    return [event["time"] for event in events]
+
+
 def emitted(documents):
     return [doc for name, doc in documents if name == "event"]
 
@@ -66,15 +75,13 @@ def emitted(documents):
 def test_a_saved_reading_is_replaced_by_its_retake(RE, name, devices):
     documents = rewound(RE, lambda: bps.trigger_and_read(devices, name))
     first, _, again, last = emitted(documents)
-    assert fold(documents) == {name: [first, again, last]}
+    assert fold(documents) == {name: times(first, again, last)}
     paged = [
         ("event_page", event_model.pack_event_page(doc)) if kind == "event" else (kind, doc)
         for kind, doc in documents
     ]
     if det in devices:
-        assert [event["time"] for event in fold(paged)[name]] == [
-            event["time"] for event in (first, again, last)
-        ]
+        assert fold(paged) == {name: times(first, again, last)}
 
 
 @pytest.mark.parametrize("name", ["room_monitor", "room", "monitor-1"])
@@ -87,17 +94,17 @@ def test_a_monitor_keeps_every_row_whatever_its_name(RE, name, kind, used_before
     documents = rewound(RE, lambda: bps.mv(room, next(ticks)), bps.monitor(room, name=name))
     events = emitted(documents)
     assert len({event["seq_num"] for event in events}) < len(events)
-    assert fold(documents) == {name: events}
+    assert fold(documents) == {name: times(*events)}
 
 
 @pytest.mark.parametrize(("stream", "rows"), [("flown", 4), ("primary", 4), ("primary", 1)])
 def test_a_flyer_keeps_every_row(RE, stream, rows):
     flyer = Flyer(stream, rows)
     documents = rewound(RE, lambda: bpp.pchain(bps.kickoff(flyer), bps.collect(flyer)))
-    assert [event["data"]["tick"] for event in fold(documents)[stream]] == list(range(4 * rows))
+    assert fold(documents, "tick")[stream] == list(range(4 * rows))
 
 
 def test_interruptions_are_all_kept(RE):
     RE.record_interruptions = True
-    events = fold(rewound(RE, bps.null))["interruptions"]
-    assert [event["data"]["interruption"] for event in events] == ["pause", "resume"]
+    events = fold(rewound(RE, bps.null), "interruption")["interruptions"]
+    assert events == ["pause", "resume"]

@@ -55,7 +55,7 @@ def test_every_beginning_of_a_run_can_be_drawn(kind, caplog):
 
 
 def test_pages_are_read_and_a_long_run_scrolls(monkeypatch):
-    monkeypatch.setattr(live, "_KEPT", 50)
+    monkeypatch.setattr(live, "drawn_rows", lambda _: 50)
     docs = documents("search")
     primary = next(doc for name, doc in docs if name == "descriptor" and doc["name"] == "primary")
     events = [doc for _, doc in docs if doc.get("descriptor") == primary["uid"]]

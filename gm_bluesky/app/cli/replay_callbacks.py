@@ -12,8 +12,9 @@ import numpy as np
 from gm_bluesky.app.cli.catalog_options import printable
 from gm_bluesky.catalog.playback import Callback
 from gm_bluesky.errors import InputError
+from gm_bluesky.records.pages import Page
 
-_OWN_FIELDS = ("gm_stage", "gm_word", "gm_port", "gm_volts", "gm_shares")
+_OWN_FIELDS = ("gm_count", "gm_stage", "gm_word", "gm_port", "gm_volts", "gm_shares")
 _MOST_FIELDS = 8
 
 
@@ -39,7 +40,7 @@ def load_callback(name: str) -> Callback:
 
 
 class DocumentPrinter:
-    """Prints a line for each document."""
+    """Prints a line for each document, and for each row of an event page."""
 
     def __init__(self) -> None:
         self._streams: dict[str, str] = {}
@@ -51,16 +52,22 @@ class DocumentPrinter:
         elif name == "descriptor":
             stream = self._streams[doc["uid"]] = doc.get("name", "primary")
             text = f"{stream}: {len(doc['data_keys'])} fields"
-        elif name == "event":
-            data = doc["data"]
-            keys = [key for key in _OWN_FIELDS if key in data] or list(data)[:_MOST_FIELDS]
-            values = " ".join(f"{key}={_short(data[key])}" for key in keys)
-            text = f"{self._streams[doc['descriptor']]} {doc['seq_num']}: {values}"
+        elif name in ("event", "event_page"):
+            page, stream = Page.of(name, doc), self._streams[doc["descriptor"]]
+            keys = [key for key in _OWN_FIELDS if key in page.data] or [*page.data][:_MOST_FIELDS]
+            for row, number in enumerate(page.seq_num):
+                values = " ".join(f"{key}={_short(page.data[key][row])}" for key in keys)
+                _print(name, f"{stream} {number}: {values}")
+            return
         elif name == "stop":
             text = f"{doc['exit_status']} {doc.get('reason', '')}"
         else:
             text = ""
-        print(printable(f"{name:<10} {text}").rstrip())
+        _print(name, text)
+
+
+def _print(name: str, text: str) -> None:
+    print(printable(f"{name:<10} {text}").rstrip())
 
 
 def _short(value: Any) -> str:

@@ -1,14 +1,16 @@
 """A run's readings as CSV, or as NetCDF-4, which is also HDF5."""
 
 import io
+import itertools
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gm_bluesky._util.files import FilePath, replacing
-from gm_bluesky.catalog.journal.tables import Table, read_tables
+from gm_bluesky.catalog.journal.tables import Survey, Table
 from gm_bluesky.catalog.playback import exact_documents
 from gm_bluesky.catalog.times import local_time
 from gm_bluesky.errors import InputError
@@ -17,6 +19,8 @@ from gm_bluesky.io.sheet import write_csv
 SUFFIXES = (".csv", ".nc", ".h5", ".hdf5")
 FORMAT = 1
 _MOST_COLUMNS = 16_384  # what a spreadsheet can open
+
+_Blocks = Iterator[tuple[str, Table]]  # each with the name of its stream
 
 
 def export_readings(run: Any, path: FilePath, stream: str = "primary") -> int:
@@ -28,39 +32,45 @@ def export_readings(run: Any, path: FilePath, stream: str = "primary") -> int:
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
         raise InputError(f"Readings are saved as {', '.join(SUFFIXES)}, not as {Path(path).name}.")
-    tables = _tables(run, stream if suffix == ".csv" else None)
-    data = tables.pop(stream.replace("/", "_"), {})
-    if "time" not in data:
+    top = stream.replace("/", "_")
+    rows, blocks = _tables(run, top if suffix == ".csv" else None)
+    if not rows.get(top):
         raise InputError(
             f"Run {run.metadata['start']['uid'][:8]} has no events in a stream {stream!r}. "
             f"Its streams are: {', '.join(run) or 'none'}."
         )
     if suffix == ".csv":
-        _write_table(data, path)
+        _write_table((table for name, table in blocks if name == top), path)
     else:
         documents = {name: json.dumps(run.metadata.get(name)) for name in ("start", "stop")}
-        _write_netcdf(
-            data, tables, {"gm_bluesky_format": FORMAT, "stream": stream} | documents, path
-        )
-    return len(data["time"][1])
+        attributes = {"gm_bluesky_format": FORMAT, "stream": stream} | documents
+        _write_netcdf(top, rows, blocks, attributes, path)
+    return rows[top]
 
 
-def _tables(run: Any, only: str | None) -> dict[str, Table]:
-    """From the journal, which needs no Tiled, unless another program stored the run."""
-    skip = [name for name in run if only and name.replace("/", "_") != only.replace("/", "_")]
+def _tables(run: Any, only: str | None) -> tuple[dict[str, int], _Blocks]:
+    """Each stream's number of rows, and those in blocks.
+
+    They come from the journal, which needs no Tiled, unless another program stored the run.
+    """
+    skip = [name for name in run if only and name.replace("/", "_") != only]
     if (first := exact_documents(run, skip)) is not None:
-        passes = iter([first, exact_documents(run, skip) or ()])
-        tables = read_tables(lambda: next(passes))
-        return {name.replace("/", "_"): table for name, table in tables.items()}
-    return {
+        survey = Survey(first)
+        rows = {name.replace("/", "_"): stream.rows for name, stream in survey.streams.items()}
+        blocks = survey.tables(exact_documents(run, skip) or ())
+        return rows, ((name.replace("/", "_"), table) for name, table in blocks)
+    tables = {
         name: {str(key): (v.dims, v.values) for key, v in run[name].read().variables.items()}
         for name in run
         if name not in skip
     }
+    rows = {name: len(table["time"][1]) if "time" in table else 0 for name, table in tables.items()}
+    return rows, ((name, table) for name, table in tables.items() if rows[name])
 
 
-def _write_table(data: Table, path: FilePath) -> None:
-    fields = {name: data[name][1] for name in sorted(data) if name != "time"}
+def _write_table(blocks: Iterator[Table], path: FilePath) -> None:
+    first = next(blocks)
+    fields = {name: first[name][1] for name in sorted(first) if name != "time"}
     if sum(values[:1].size for values in fields.values()) + 2 > _MOST_COLUMNS:
         raise InputError(f"These readings need more than {_MOST_COLUMNS} columns. Use a .h5 file.")
     header = ["time", "local_time"] + [
@@ -68,42 +78,89 @@ def _write_table(data: Table, path: FilePath) -> None:
         for name, values in fields.items()
         for index in np.ndindex(values.shape[1:])
     ]
-    flat = [values.reshape(len(values), -1) for values in fields.values()]
-    rows = (
-        [time, local_time(time).isoformat(), *(x for values in flat for x in values[row].tolist())]
-        for row, time in enumerate(data["time"][1].tolist())
-    )
-    write_csv(path, header, rows)
+
+    def rows(table: Table) -> Iterator[tuple[Any, ...]]:
+        times = table["time"][1].tolist()
+        flat = (table[name][1].reshape(len(times), -1).T.tolist() for name in fields)
+        local = [local_time(time).isoformat() for time in times]
+        return zip(times, local, *itertools.chain(*flat), strict=True)
+
+    write_csv(path, header, (row for t in itertools.chain([first], blocks) for row in rows(t)))
 
 
-def _write_netcdf(top: Table, others: dict[str, Table], attributes: Any, path: FilePath) -> None:
-    """As xarray would, which takes a second to import."""
+class _Draft(io.FileIO):
+    """Keeps a failure to write from HDF5, which reports a full disk badly, even by a crash."""
+
+    error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content).cast("B")
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return memoryview(content).nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return size or 0
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
+
+
+def _write_netcdf(
+    top: str, rows: dict[str, int], blocks: _Blocks, attributes: Any, path: FilePath
+) -> None:
+    """As xarray would, which takes a second to import and needs the whole run in memory."""
     import h5netcdf
 
-    # HDF5 reports a full disk badly, even by a crash, so the file is made in memory.
-    content = io.BytesIO()
-    with h5netcdf.File(content, "w") as file:
-        file.attrs.update(attributes)
-        _fill_group(file, top)
-        taken = {*top, *file.dimensions}
-        for name, table in others.items():
-            _fill_group(file.create_group(f"{name}_stream" if name in taken else name), table)
-    with replacing(path) as draft:
-        draft.write_bytes(content.getbuffer())
+    # The other streams' groups are named once the top one's fields have taken their names.
+    early = [next(blocks)]
+    while early[-1][0] != top:
+        early.append(next(blocks))
+    with replacing(path) as name, _Draft(name, "w+") as draft:
+        try:
+            with h5netcdf.File(draft, "w") as file:
+                file.attrs.update(attributes)
+                _define(file, early[-1][1], rows[top])
+                taken, groups = {*file.variables, *file.dimensions}, {top: file}
+                for other in (other for other in rows if other != top):
+                    groups[other] = file.create_group(other + "_stream" * (other in taken))
+                done = dict.fromkeys(rows, 0)
+                for stream, table in itertools.chain(early, blocks):
+                    if stream != top and not done[stream]:
+                        _define(groups[stream], table, rows[stream])
+                    place = slice(done[stream], done[stream] + len(table["time"][1]))
+                    for key, (dims, values) in table.items():
+                        where = place if dims[:1] == ("time",) else ...
+                        groups[stream][key][where] = values.astype(_stored(values), copy=False)
+                    done[stream] = place.stop
+                    draft.check()
+        finally:
+            draft.check()
 
 
-def _fill_group(group: Any, table: Table) -> None:
-    import h5py
-
+def _define(group: Any, table: Table, rows: int) -> None:
     group.dimensions = {
         dim: n for dims, values in table.values() for dim, n in zip(dims, values.shape, strict=True)
-    }
+    } | {"time": rows}
     for name, (dims, values) in table.items():
         kind = values.dtype.kind
-        dtype = h5py.string_dtype() if kind in "OU" else np.int8 if kind == "b" else values.dtype
         variable = group.create_variable(
-            name, dims, dtype, fillvalue=np.nan if kind == "f" else None
+            name, dims, _stored(values), fillvalue=np.nan if kind == "f" else None
         )
-        variable[...] = values.astype(dtype, copy=False)
         if kind == "b":
             variable.attrs["dtype"] = "bool"  # by which xarray knows it again
+
+
+def _stored(values: Any) -> Any:
+    import h5py
+
+    kind = values.dtype.kind
+    return h5py.string_dtype() if kind in "OU" else np.int8 if kind == "b" else values.dtype

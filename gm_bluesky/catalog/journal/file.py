@@ -23,7 +23,7 @@ FORMAT = 1
 _HEADER = "gm_bluesky_journal"
 _SYNC_SECONDS = 1.0
 _LONGEST_STOP = 1_000_000  # bytes
-_EVENT_END = re.compile(rb',"descriptor":"([^"]+)"}]\n')  # as the RunEngine's events end
+_EVENT_END = re.compile(rb',"descriptor":"([^"]+)"}]\n')  # as the RunEngine's events and pages end
 # Without these a document is of no use, and counts as damaged.
 _NEEDED: dict[str, set[str]] = {
     "start": {"uid", "time"},
@@ -129,7 +129,7 @@ def parse_journal(
     latest = 0.0
     for number, line in enumerate(lines, 1):
         try:
-            end = _EVENT_END.search(line[-100:]) if skip and line.startswith(b'["event"') else None
+            end = _EVENT_END.search(line[-100:]) if skip and line.startswith(b'["event') else None
             if end and streams.get(end[1].decode()) in skip:
                 continue
             entry = decode(line)
@@ -153,7 +153,10 @@ def parse_journal(
                     raise ValueError(name)
                 stream = streams[document["descriptor"]]
                 counts[stream] = max([counts.get(stream, 0), *numbers])
-            if isinstance(moment := document.get("time"), float):
+            moment = document.get("time")
+            if isinstance(
+                moment := moment[-1] if type(moment) is list and moment else moment, float
+            ):
                 latest = max(latest, moment)
         except InputError:
             raise

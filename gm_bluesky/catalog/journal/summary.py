@@ -2,8 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import orjson
 
@@ -12,6 +11,7 @@ from gm_bluesky.catalog.journal.codec import strict_json
 from gm_bluesky.catalog.journal.file import Document, read_journal, read_start
 from gm_bluesky.catalog.journal.folder import MISNAMED, CatalogFolder, leave_out
 from gm_bluesky.records.outcomes import outcome
+from gm_bluesky.records.pages import Page
 from gm_bluesky.records.streams import Rewinds
 
 FORMAT = 2  # 1 had no `codewords`, `measured`, `actuator`, `readout` or `journal_bytes`
@@ -21,52 +21,50 @@ class Summary:
     """Follows the documents of one run."""
 
     def __init__(self) -> None:
-        self.start: Document = {}
-        self.stop: Document = {}
         self.rewinds = Rewinds()
         self._events: dict[str, int] = {}
-        self._last: dict[str, Mapping[str, Any]] = {}  # of each stream of one of our own plans
+        self._last: dict[str, Page] = {}  # of each stream of one of our own plans
 
-    def see(self, name: str, document: Document) -> list[tuple[str, Mapping[str, Any]]]:
-        """Take in a document, and return (stream, event) for each event in it."""
-        if name == "start":
-            self.start = document
-        elif name == "stop":
-            self.stop = document
-        elif name == "descriptor":
+    def see(self, name: str, document: Document) -> tuple[str, Page] | None:
+        """Take in a document. If it holds events, return their stream and their rows."""
+        if name == "descriptor":
             self._events.setdefault(document.get("name", "primary"), 0)
-        events = list(self.rewinds.events(name, document))
-        for stream, event in events:
-            self._events[stream] += 1
-            if isinstance(self.start.get("gm"), dict):
-                self._last[stream] = event["data"]
-        return events
+        if found := self.rewinds.page(name, document):
+            stream, page = found
+            self._events[stream] += len(page)
+            if isinstance(self.rewinds.start.get("gm"), dict):
+                self._last[stream] = page
+        return found
 
     def metadata(self, journal_bytes: int) -> Document:
         """The run's metadata, as Tiled keeps it."""
         rows = {name: n - len(self.rewinds.retaken(name)) for name, n in self._events.items()}
-        result, details = self._last.get("result", {}), self._details()
+        start, stop = self.rewinds.start, self.rewinds.stop or {}
+        result, details = self._last_row("result"), self._details()
         ok = bool(result["ok"]) if "ok" in result else None
         summary = {
             "format": FORMAT,
-            "outcome": outcome(self.start, self.stop, ok),
+            "outcome": outcome(start, stop, ok),
             "ok": ok,
-            "reason": self.stop.get("reason") or result.get("reason", ""),
+            "reason": stop.get("reason") or result.get("reason", ""),
             "worst_share": result.get("worst_share"),
-            "codewords": self._last.get("codebook", {}).get("port"),
+            "codewords": self._last_row("codebook").get("port"),
             "measured": result.get("measured"),
             "actuator": details.get("actuator"),
             "readout": details.get("readout"),
-            "readings": rows.get("primary", 0),
+            "readings": self._last_row("primary").get("gm_reading", rows.get("primary", 0)),
             "has_codebook": ok is not None and rows.get("codebook", 0) > 0,
             "streams": rows,
             "journal_bytes": journal_bytes,
         }
-        return dict(strict_json({"start": self.start, "stop": self.stop, "summary": summary}))
+        return dict(strict_json({"start": start, "stop": stop, "summary": summary}))
+
+    def _last_row(self, stream: str) -> Document:
+        return self._last[stream].row(-1) if stream in self._last else {}
 
     def _details(self) -> Document:
         with contextlib.suppress(KeyError, TypeError, ValueError):
-            return dict(json.loads(self._last["result"]["details"]))
+            return dict(json.loads(self._last_row("result")["details"]))
         return {}
 
 

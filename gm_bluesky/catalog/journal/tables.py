@@ -6,7 +6,8 @@ changing length, or arrays shorter than they declared.
 """
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
@@ -17,16 +18,17 @@ from numpy.typing import NDArray
 from gm_bluesky.catalog.journal.codec import strict_json
 from gm_bluesky.catalog.journal.file import Document
 from gm_bluesky.catalog.journal.summary import Summary
+from gm_bluesky.records.pages import Page, Rows
 from gm_bluesky.records.streams import Rewinds
 
 Table = dict[str, tuple[tuple[str, ...], NDArray[Any]]]  # each field's dimensions and values
 
 _RESERVED = ("time", "seq_num", "internal", "", ".", "..", "_journal")
-_BLOCK_ROWS = 256
+_BLOCK_ROWS, _BLOCK_VALUES = 4096, 500_000  # These bound the memory of the second pass.
 
 
 class Column:
-    """One field of a stream. Call `see` on every value, then `convert` on any of them."""
+    """One field of a stream. Call `see` on all its values, then `convert` on any of them."""
 
     def __init__(self) -> None:
         self._types: set[np.dtype[Any]] = set()
@@ -37,8 +39,15 @@ class Column:
         self.dtype: np.dtype[Any] = np.dtype(float)
         self.shape: tuple[int, ...] = ()
 
-    def see(self, value: Any) -> None:
-        """Take one value into account."""
+    def see(self, values: Any) -> None:
+        """Take the values of some rows into account."""
+        if len(values) > 1 and _are_alike(values):
+            self._count += len(values) - 1
+            values = values[:1]
+        for value in values:
+            self._see(value)
+
+    def _see(self, value: Any) -> None:
         if value is None:
             return
         self._count += 1
@@ -95,6 +104,16 @@ class Column:
         return [(name, np.asarray)]
 
 
+def _are_alike(values: Any) -> bool:
+    """Whether the first value has the type and the shape of all."""
+    if isinstance(values, np.ndarray):
+        return values.dtype.kind in "biufc"
+    kinds = set(map(type, values))
+    if kinds == {int}:
+        return bool(max(map(abs, values)) < 2**63)
+    return kinds in ({float}, {str}, {bool})
+
+
 def _text(value: Any) -> str:
     plain = "" if value is None else strict_json(value)
     return plain if isinstance(plain, str) else json.dumps(plain, ensure_ascii=False)
@@ -128,6 +147,20 @@ class Stream:
             names[key] = name
         return names
 
+    def block_rows(self) -> int:
+        """How many rows to convert at a time."""
+        values = 1 + sum(math.prod(column.shape) for column in self.columns.values())
+        return max(1, min(_BLOCK_ROWS, _BLOCK_VALUES // values))
+
+    def table(self, rows: dict[str | None, list[Any]]) -> Table:
+        """Some rows as arrays. Their times come under the key None."""
+        table: Table = {"time": (("time",), np.array(rows[None], float))}
+        for key, name in self.names().items():
+            column = self.columns[key]
+            values = column.convert(rows.get(key) or [None] * len(rows[None]))
+            table |= {part: (column.dims, take(values)) for part, take in column.parts(name)}
+        return table
+
 
 class Survey:
     """The first pass: a run's summary and streams, without its data."""
@@ -139,51 +172,39 @@ class Survey:
             if name == "descriptor":
                 stream = self.streams.setdefault(document.get("name", "primary"), Stream())
                 stream.descriptors.append(document)
-            for stream_name, event in self.summary.see(name, document):
-                stream = self.streams[stream_name]
-                stream.events += 1
-                for key, value in event["data"].items():
+            if found := self.summary.see(name, document):
+                stream, page = self.streams[found[0]], found[1]
+                stream.events += len(page)
+                for key, values in page.data.items():
                     if key not in stream.columns:
                         stream.columns[key] = Column()
-                    stream.columns[key].see(value)
+                    stream.columns[key].see(values)
         for name, stream in self.streams.items():
             stream.retaken = self.summary.rewinds.retaken(name)
             for column in stream.columns.values():
                 column.settle(stream.events)
 
-    def rows(
-        self, documents: Iterable[tuple[str, Document]]
-    ) -> Iterator[tuple[str, Mapping[str, Any]]]:
-        """The second pass: yield (stream, event) for each row, from the same documents again."""
+    def pages(self, documents: Iterable[tuple[str, Document]]) -> Iterator[tuple[str, Page]]:
+        """The second pass: yield (stream, rows), from the same documents again."""
         rewinds, seen = Rewinds(), dict.fromkeys(self.streams, 0)
         for name, document in documents:
-            for stream, event in rewinds.events(name, document):
-                if seen[stream] not in self.streams[stream].retaken:
-                    yield stream, event
-                seen[stream] += 1
+            if found := rewinds.page(name, document):
+                stream, page = found
+                first, retaken = seen[stream], self.streams[stream].retaken
+                seen[stream] += len(page)
+                if retaken and not retaken.isdisjoint(range(first, seen[stream])):
+                    page = page.only([i for i in range(len(page)) if first + i not in retaken])
+                if page:
+                    yield stream, page
 
-
-def read_tables(documents: Callable[[], Iterable[tuple[str, Document]]]) -> dict[str, Table]:
-    """Each stream as databroker's ``read()`` has it. `documents` is called once for each pass."""
-    survey = Survey(documents())
-    waiting: dict[str, list[Mapping[str, Any]]] = {name: [] for name in survey.streams}
-    blocks: dict[str, list[dict[str | None, NDArray[Any]]]] = {name: [] for name in survey.streams}
-    for name, event in survey.rows(documents()):
-        stream, events = survey.streams[name], waiting[name]
-        events.append(event)
-        if len(events) in (_BLOCK_ROWS, stream.rows - _BLOCK_ROWS * len(blocks[name])):
-            blocks[name].append({None: np.array([event["time"] for event in events], float)})
-            for key, column in stream.columns.items():
-                blocks[name][-1][key] = column.convert([event["data"].get(key) for event in events])
-            events.clear()
-    return {name: _joined(stream, blocks[name]) for name, stream in survey.streams.items()}
-
-
-def _joined(stream: Stream, blocks: list[dict[str | None, NDArray[Any]]]) -> Table:
-    if not blocks:
-        return {}
-    table: Table = {"time": (("time",), np.concatenate([block[None] for block in blocks]))}
-    for key, name in stream.names().items():
-        column, values = stream.columns[key], np.concatenate([block.pop(key) for block in blocks])
-        table |= {part: (column.dims, take(values)) for part, take in column.parts(name)}
-    return table
+    def tables(self, documents: Iterable[tuple[str, Document]]) -> Iterator[tuple[str, Table]]:
+        """The second pass in blocks, each as databroker's ``read()`` has those rows."""
+        waiting = {name: Rows[str | None]() for name in self.streams}
+        left = {name: stream.rows for name, stream in self.streams.items()}
+        sizes = {name: stream.block_rows() for name, stream in self.streams.items()}
+        for name, page in self.pages(documents):
+            rows = waiting[name]
+            rows.add(len(page), dict([(None, page.time), *page.data.items()]))
+            while rows and len(rows) >= (count := min(sizes[name], left[name])) > 0:
+                left[name] -= count
+                yield name, self.streams[name].table(rows.take(count))

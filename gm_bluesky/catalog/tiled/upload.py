@@ -8,7 +8,7 @@ stop document is stored last: a run that has one is complete.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +23,14 @@ from gm_bluesky.catalog.journal.file import Document, read_journal
 from gm_bluesky.catalog.journal.tables import Column, Stream, Survey
 from gm_bluesky.catalog.tiled.nodes import EmbeddedNodes, Nodes, Place, ServerNodes
 from gm_bluesky.catalog.tiled.server_copy import COLUMN, journal_pieces
+from gm_bluesky.records.pages import Page, Rows
 
 # These bound the memory of an upload, whatever the length of the run.
 _BLOCK_ROWS = 20_000
 _TABLE_CELLS = 500_000
 _ARRAY_BYTES = 8_000_000
+
+_Block = list[list[Any]]  # columns
 
 
 def upload(catalog: Any, journal: Path, data_folder: Path | None) -> None:
@@ -63,9 +66,9 @@ def upload(catalog: Any, journal: Path, data_folder: Path | None) -> None:
         carries_copy = data_folder is None and name == longest and stream.rows > 0
         copy = journal_pieces(journal, stream.rows) if carries_copy else None
         writers[name] = _StreamWriter(nodes, (*run, _node_name(name)), stream, copy)
-    for name, event in survey.rows(read_journal(journal)):
+    for name, page in survey.pages(read_journal(journal)):
         if name in writers:
-            writers[name].add(event)
+            writers[name].add(page)
     nodes.replace_metadata(run, complete)
 
 
@@ -90,18 +93,18 @@ def _node_name(stream: str) -> str:
 class _Blocks:
     """Gathers rows and hands them on in numbered blocks of a fixed size."""
 
-    def __init__(self, rows: int, limit: int, write: Callable[[int, list[Any]], None]) -> None:
+    def __init__(self, rows: int, limit: int, write: Callable[[int, _Block], None]) -> None:
         size = max(1, min(limit, _BLOCK_ROWS))
         self.sizes = tuple(min(size, rows - first) for first in range(0, rows, size))
         self._write = write
         self._index = 0
-        self._rows: list[Any] = []
+        self._rows = Rows[int]()
 
-    def add(self, row: Any) -> None:
-        self._rows.append(row)
-        if len(self._rows) == self.sizes[self._index]:
-            self._write(self._index, self._rows)
-            self._index, self._rows = self._index + 1, []
+    def add(self, count: int, *columns: Any) -> None:
+        self._rows.add(count, dict(enumerate(columns)))
+        while self._rows and len(self._rows) >= self.sizes[self._index]:
+            self._write(self._index, [*self._rows.take(self.sizes[self._index]).values()])
+            self._index += 1
 
 
 class _StreamWriter:
@@ -123,19 +126,21 @@ class _StreamWriter:
         self._write_table: Callable[[int, Any], None] | None = None
         self._number = 0
 
-    def add(self, event: Mapping[str, Any]) -> None:
+    def add(self, page: Page) -> None:
         # A monitor's numbers repeat after a pause, and databroker keeps one row for each number.
-        self._number = max(self._number + 1, event["seq_num"])
-        data, stamps = event["data"], event.get("timestamps", {})
+        numbers = []
+        for number in page.seq_num:
+            self._number = max(self._number + 1, number)
+            numbers.append(self._number)
+        gaps = [None] * len(page)
         for key, blocks in self._arrays.items():
-            blocks.add(data.get(key))
+            blocks.add(len(page), page.data.get(key, gaps))
         self._table.add(
-            (
-                self._number,
-                event["time"],
-                *(data.get(key) for key in self._scalars),
-                *(stamps.get(key) for key in self._names),
-            )
+            len(page),
+            numbers,
+            page.time,
+            *(page.data.get(key, gaps) for key in self._scalars),
+            *(page.timestamps.get(key, gaps) for key in self._names),
         )
 
     def _metadata(self) -> Any:
@@ -160,8 +165,8 @@ class _StreamWriter:
         rows, shape = self._stream.rows, column.shape
         targets: list[tuple[Any, Callable[[Any], Any]]] = []
 
-        def write(index: int, values: list[Any]) -> None:
-            block = column.convert(values)
+        def write(index: int, values: _Block) -> None:
+            block = column.convert(values[0])
             for write_block, take in targets:
                 write_block(np.ascontiguousarray(take(block)), (index, *(0 for _ in shape)))
 
@@ -177,18 +182,18 @@ class _StreamWriter:
             targets.append((self._nodes.array((*self._place, part), structure), take))
         return blocks
 
-    def _write_partition(self, index: int, rows: list[Any]) -> None:
-        cells = zip(*rows, strict=True)
+    def _write_partition(self, index: int, block: _Block) -> None:
+        cells = iter(block)
         columns = {"seq_num": np.array(next(cells), np.int64), "time": np.array(next(cells), float)}
         for key in self._scalars:
             column = self._stream.columns[key]
-            values = column.convert(list(next(cells)))
+            values = column.convert(next(cells))
             columns |= {part: take(values) for part, take in column.parts(self._names[key])}
         for key in self._names:
             stamps = _timestamps(next(cells))
             columns |= {f"ts_{part}": stamps for part in self._part_names(key)}
         if self._copy:
-            columns[COLUMN] = np.array([next(self._copy) for _ in rows], object)
+            columns[COLUMN] = np.array([next(self._copy) for _ in block[0]], object)
         table = pyarrow.table(columns)
         if self._write_table is None:
             structure = TableStructure.from_arrow_table(table, len(self._table.sizes))
@@ -196,5 +201,7 @@ class _StreamWriter:
         self._write_table(index, table)
 
 
-def _timestamps(values: tuple[Any, ...]) -> Any:
+def _timestamps(values: list[Any]) -> Any:
+    if set(map(type, values)) == {float}:
+        return np.array(values)
     return np.array([v if isinstance(v, int | float) else math.nan for v in values], float)

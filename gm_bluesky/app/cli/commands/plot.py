@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     from gm_bluesky.views.sheets import LARGEST, plot_run
 
     catalog = catalog_options.open_existing(args.catalog)
-    record = record_of(find_run(catalog, args.run))
+    record = record_of(find_run(catalog, args.run), brief=True)
     start, history = record.start, None
     if args.since or "drift" in args.kind:
         if record.bench and record.bench.transmitted:

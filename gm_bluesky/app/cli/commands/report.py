@@ -55,7 +55,7 @@ def _one(catalog: Any, name: str, receiver: dict[str, float]) -> _Report:
     from gm_bluesky.catalog import find_run, record_of
     from gm_bluesky.views.report import run_report
 
-    record = record_of(find_run(catalog, name))
+    record = record_of(find_run(catalog, name), brief=True)
     uid = record.start["uid"]
     return (
         run_report(record, **receiver),
@@ -81,6 +81,7 @@ def _night(catalog: Any, filters: dict[str, Any], receiver: dict[str, float]) ->
     uids += {row["bench"]: row["uid"] for row in tunings if row["uid"] in matching}.values()
     if holds := [row for row in rows if row["plan_name"] in HOLDS]:
         uids.append(max(holds, key=lambda row: row["duration"] or 0)["uid"])
-    page = night_report(rows, history, [record_of(catalog[uid]) for uid in uids], **receiver)
+    featured = [record_of(catalog[uid], brief=True) for uid in uids]
+    page = night_report(rows, history, featured, **receiver)
     name = f"summary-{local_time(rows[-1]['time']):%Y-%m-%d-%H%M}.html"
     return page, name, {"uids": [row["uid"] for row in rows]}
