@@ -44,9 +44,10 @@ def test_the_model_keeps_up_with_drift_inside(wired, monkeypatch):
 
     if not wired:
         monkeypatch.setattr("gm_bluesky.search.lock.matrix.find_wiring", lambda matrix: None)
-    fresh = score().mean()
+    fresh = score()
     monkeypatch.setattr("gm_bluesky.search.lock.matrix.TrackedMatrix.update", lambda *_: None)
-    assert fresh > 0.98 and fresh > score().mean() + 0.005
+    late = slice(600, None)  # Until the drift has built up, an old model is as good.
+    assert fresh.mean() > 0.98 and fresh[late].mean() > score()[late].mean() + 0.005
 
 
 def test_a_wrong_model_holds_exactly_as_none():
