@@ -121,6 +121,7 @@ class MultiportLock(Servo):
         self._noise += max(TUNED.rate, 1 / (self._batches - 1)) * (squares - self._noise)
         # The few ports with a large static leakage are far noisier than the rest.
         noise = np.maximum(self._noise, np.median(self._noise, axis=1, keepdims=True))
+        noise[0] *= self._pairs  # A batch's beats all come from the same errors, so count as one.
         derivatives = np.array(np.broadcast_arrays(self._leakage, 2 * self._slope * field))
         weighted = derivatives / (noise[:, None] + 1e-30)
         information = np.sum(weighted * derivatives.conj()).real / field.shape[1]

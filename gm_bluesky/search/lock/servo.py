@@ -68,8 +68,10 @@ class Servo:
         # Student's t. The n errors of one pair share much of their noise, so they count as √n.
         misfit = np.log1p(np.mean(innovations**2, axis=1) / (freedom * self._variance + 1e-300))
         logs = TUNED.memory * self._log_weights - len(errors) ** 0.5 * (freedom + 1) / 2 * misfit
-        self._log_weights = np.maximum(logs - logs.max(), -TUNED.max_evidence)
-        weights = softmax(np.where(self._gains <= max_gain, self._log_weights, -np.inf))
+        # Counted from the best gain that is allowed, so that those keep their order.
+        allowed, most = self._gains <= max_gain, TUNED.max_evidence
+        self._log_weights = np.clip(logs - logs[allowed].max(), -most, most)
+        weights = softmax(np.where(allowed, self._log_weights, -np.inf))
         offsets -= self._gains[:, None] * innovations
         self._gain, step = float(weights @ self._gains), weights @ offsets
         self._offsets[:, which] = offsets - step
