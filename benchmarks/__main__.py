@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = (
-    *("methods", "costs", "targets", "rough", "photons", "wired", "hold", "tuning"),
+    *("methods", "costs", "targets", "rough", "photons", "wired", "hold", "tuning", "bursts"),
     *("epics", "camera", "startup", "catalog", "files", "queue", "soak", "views"),
 )
 

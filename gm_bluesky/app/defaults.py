@@ -2,9 +2,10 @@
 
 HOLDS = ("hold_codeword", "hold_tuning")  # the plans that lock, and whose share is a mean
 HOLD_PERIOD = 0.1  # seconds; keeps an open-ended hold from filling the disk
+LONG_HOLD = 600.0  # seconds, in which a hold in bursts stores some gigabytes
 PATIENCE = 8 * 3600.0  # seconds for which a queue waits for light, its bench or its disk: a night
 
 
-def hold_period(period: float | None, num: int | None) -> float:
-    """Return the time between a hold's readings, which by default is none for a counted one."""
-    return (0.0 if num else HOLD_PERIOD) if period is None else period
+def hold_period(period: float | None, at_full_rate: object) -> float:
+    """Return the time between a hold's readings. One that cannot fill the disk needs none."""
+    return (0.0 if at_full_rate else HOLD_PERIOD) if period is None else period

@@ -84,7 +84,7 @@ class BurstAcquisition(Acquisition):
                 yield from self._fly(pages, table)
             except Exception:
                 yield from self._end_burst()
-                yield from self._collect(steps, table, lambda *_: False, move, stream)
+                yield from self._collect(steps, table, judge, move, stream)
                 raise
             taken = yield from self._collect(steps, table, judge, move, stream)
             if taken.used or taken.doubted is not None:  # A pause may have come before any reading.

@@ -83,9 +83,6 @@ def hold(
     except RunEngineControlException:
         yield from report()
         raise
-    except Exception:
-        yield from loop.store(last=True)
-        raise
     return (yield from report())
 
 

@@ -6,6 +6,7 @@ Pauses, limits and the safe place are dealt with here, once for every plan.
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Any, NamedTuple, TypeVar
 
@@ -166,6 +167,8 @@ class Acquisition:
                 status = getattr(error, "exit_status", "fail") if stopped else "fail"
                 reasons = [] if stopped else [str(error) or repr(error)]
                 reasons += getattr(error, "__notes__", [])
+                with suppress(Exception):  # The first error is the one to tell of.
+                    yield from self.store(last=True)
                 yield from bps.close_run(status, "\n".join(reasons) or None)
                 raise
         finally:

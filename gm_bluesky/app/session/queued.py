@@ -13,7 +13,7 @@ from bluesky_queueserver import parameter_annotation_decorator
 
 from gm_bluesky._util.choices import Choice, described
 from gm_bluesky.app.bench.build import Bench
-from gm_bluesky.app.defaults import HOLD_PERIOD, HOLDS, PATIENCE, hold_period
+from gm_bluesky.app.defaults import HOLD_PERIOD, HOLDS, LONG_HOLD, PATIENCE, hold_period
 from gm_bluesky.app.session.plans import Plan
 from gm_bluesky.devices import HardwareError
 from gm_bluesky.errors import GreenMachineError
@@ -34,7 +34,10 @@ def for_queue(plan: Plan, bench: Bench) -> Plan:
     @functools.wraps(plan)
     def judged(*args: Any, **kwargs: Any) -> MsgGenerator[Any]:
         if plan.__name__ in HOLDS:
-            kwargs["period"] = hold_period(kwargs.get("period"), kwargs.get("num"))
+            duration = kwargs.get("duration")
+            short = bench.burst and isinstance(duration, int | float) and duration <= LONG_HOLD
+            bounded = kwargs.get("num") or kwargs.get("store_every", 1) != 1 or short
+            kwargs["period"] = hold_period(kwargs.get("period"), bounded)
         result = yield from plan(*args, **kwargs)
         if not getattr(result, "ok", True):
             raise NotOkError(f"The result is not ok. {result.reason}")
@@ -102,7 +105,7 @@ def _parameters(bench: Bench) -> dict[str, dict[str, Any]]:
         "port": {"min": 1, "max": bench.detectors.size, "step": 1},
         "threshold": {"min": 0, "max": 1, "step": 0.005},
         "wait_for_light": {"min": 0, "default": PATIENCE},
-        **{name: {"min": 1, "step": 1} for name in ("num", "checks")},
+        **{name: {"min": 1, "step": 1} for name in ("num", "checks", "store_every")},
         **{name: {"min": least, "step": 1} for name, (least, _) in RANGES.items()},
         **{name: {"min": 0} for name in ("duration", "period", "interval")},
     }
@@ -131,7 +134,8 @@ _PERIOD = {
     "default": None,
     "min": 0,
     "description": "The least number of seconds from one reading to the next. "
-    f"By default {HOLD_PERIOD}, or none with num.",
+    f"By default {HOLD_PERIOD}. It is none with num or store_every, and in bursts for a duration "
+    f"of up to {LONG_HOLD:g}.",
 }
 _EXCEPTIONS: dict[str, dict[str, dict[str, Any]]] = {
     **{hold: {"period": _PERIOD} for hold in HOLDS},

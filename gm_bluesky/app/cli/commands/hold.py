@@ -2,12 +2,13 @@
 
 import argparse
 import json
+import math
 import sys
 from functools import partial
 from typing import Any
 
 from gm_bluesky.app.cli import options
-from gm_bluesky.app.defaults import HOLD_PERIOD, hold_period
+from gm_bluesky.app.defaults import HOLD_PERIOD, LONG_HOLD, hold_period
 from gm_bluesky.app.starter import simulated_chip
 from gm_bluesky.errors import InputError
 
@@ -40,7 +41,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--period",
         type=options.duration,
         metavar="TIME",
-        help=f"time between readings (default: {HOLD_PERIOD} s, or none with --num)",
+        help=f"time between readings (default: {HOLD_PERIOD} s, or none with --num, "
+        "--store-every or [burst])",
+    )
+    parser.add_argument(
+        "--store-every",
+        type=options.at_least(1),
+        default=1,
+        metavar="N",
+        help="store one mean for every N readings (default: 1, which stores each reading)",
     )
     options.add_seed(parser)
     options.add_run_options(parser)
@@ -51,10 +60,20 @@ def run(args: argparse.Namespace) -> int:
 
     args.bench = args.bench or (args.tuning and simulated_chip())
     with open_session(args) as session:
+        bursts, averaged = session.bench.burst is not None, args.store_every > 1
+        period = hold_period(args.period, args.num or averaged or bursts)
+        long = not args.num and (args.duration or math.inf) > LONG_HOLD
+        if bursts and long and not (period or averaged):
+            print(
+                "Every reading is stored, which in bursts takes gigabytes an hour. For a long "
+                "hold, give --store-every 1000.",
+                file=sys.stderr,
+            )
         plan = _plan(session, args)(
             num=args.num,
             duration=args.duration,
-            period=hold_period(args.period, args.num),
+            period=period,
+            store_every=args.store_every,
             seed=args.seed,
             wait_for_light=args.wait_for_light,
         )
