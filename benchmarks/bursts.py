@@ -12,14 +12,15 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import psutil
 
 from gm_bluesky import start_session
+from gm_bluesky.search.protocol import Search
 from gm_bluesky.sim import SimBench, chip
 from harness.drive import score, table
 from harness.hold import calibrated
@@ -48,16 +49,19 @@ class BenchClock:
     """Passes the computer's time on to a simulator, and keeps the truth at its readings."""
 
     def __init__(self, sim: SimBench) -> None:
-        self.sim, self.scores, self.waited = sim, list[float](), 0.0
+        self.sim, self.scores = sim, list[float]()
         self._left, self._ceiling = time.perf_counter(), sim.truth.ceilings()[PORT - 1]
         for name in ("move", "read", "play"):
             setattr(sim, name, self._timed(getattr(sim, name), reads=name != "move"))
 
+    def catch_up(self) -> None:
+        away = time.perf_counter() - self._left
+        # Shorter gaps are the simulated card's own loop, from one row to the next.
+        self.sim.wait(away if away > 1 / RATE else 0)
+
     def _timed(self, call: Callable[..., Any], reads: bool) -> Callable[..., Any]:
         def timed(*args: Any) -> Any:
-            away = time.perf_counter() - self._left
-            # Shorter gaps are the simulated card's own loop, from one row to the next.
-            self.sim.wait(away if away > 1 / RATE else 0)
+            self.catch_up()
             found = call(*args)
             if reads:
                 self.scores.append(self.sim.truth.shares()[PORT - 1] / self._ceiling)
@@ -107,14 +111,21 @@ def fastest_drift(bursts: bool, batches: int) -> tuple[float, float]:
 
 def calibration(bursts: bool, ports: int, wired: bool) -> list[str]:
     with session_on(bursts, ports, reading_time=1 / RATE) as session:
-        sim, stamps = session.bench.sim, []
-        clock, wiring = BenchClock(sim), {} if not wired else sim.wiring
-        session.RE.msg_hook = lambda message: stamps.append((message.command, time.perf_counter()))
+        sim, ask, fitting = session.bench.sim, Search.ask, 0.0
+
+        def timed_ask(search: Search[Any]) -> Any:
+            nonlocal fitting
+            began, batch = time.perf_counter(), ask(search)
+            fitting += time.perf_counter() - began
+            return batch
+
+        clock, wiring = BenchClock(sim), sim.wiring if wired else {}
         devices = [session.detectors], [session.mirrors]
         plan = session.plans.learn_codebook(*devices, wiring=wiring, seed=SEED)
-        book = session.RE(plan).plan_result
-        fitting = sum(b[1] - a[1] for a, b in pairwise(stamps) if a[0] == "wait_for")
-        total = clock.sim.time
+        with patch.object(Search, "ask", timed_ask):
+            book = session.RE(plan).plan_result
+        clock.catch_up()
+        total = sim.time
         for name in ("move", "read", "play"):
             delattr(sim, name)
         found = f"{100 * score(sim, book):.1f} %" if book.ok else "not ok"

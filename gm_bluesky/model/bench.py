@@ -41,7 +41,7 @@ class BenchDescription:
 
     def allowed(self, volts: Floats) -> Floats:
         """The nearest drive that is within the limits and the power cap."""
-        volts = np.clip(volts, *self.limits)
+        volts = np.minimum(np.maximum(volts, self.limits[0]), self.limits[1])
         if self.power_cap is None:
             return volts
         return np.clip(self.power_cap.within(volts, self.limits[0]), *self.limits)

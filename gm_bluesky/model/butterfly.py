@@ -130,7 +130,8 @@ class Butterfly:
             if not backwards:
                 fields = fields * arms[stage]
             pairs = fields.reshape(*shape[:-1], -1, 2, 1 << stage)
-            t, ir = (part[stage].reshape(-1, 1, 1 << stage) for part in (through, across))
+            t = through[stage].reshape(-1, 1, 1 << stage)
+            ir = across[stage].reshape(t.shape)
             fields = (t * pairs + ir * pairs[..., ::-1, :]).reshape(shape)
             if backwards:
                 fields = fields * arms[stage]

@@ -20,7 +20,7 @@ from gm_bluesky.plans import _checks
 from gm_bluesky.plans._bursts import BurstAcquisition
 from gm_bluesky.plans._channels import Channels
 from gm_bluesky.plans._run import Reading
-from gm_bluesky.search.frozen import FrozenWatch
+from gm_bluesky.search.frozen import WINDOW, FrozenWatch
 from gm_bluesky.search.light import LightWatch, dropped, elsewhere, nudge, responds, shows_light
 from gm_bluesky.search.protocol import Answer, Batch, Search, Step
 
@@ -169,7 +169,8 @@ class Loop(BurstAcquisition):
     def _notice_freezing(
         self, frozen: FrozenWatch | None, steps: Batch, readings: list[Reading]
     ) -> MsgGenerator[None]:
-        for step, (powers, *_) in zip(steps, readings if frozen else (), strict=False):
+        taken = list(zip(steps, readings if frozen else (), strict=False))
+        for step, (powers, *_) in taken[-WINDOW:]:  # The end of a burst tells enough.
             assert frozen is not None
             # Counts repeat by chance, and a counter that sticks at zero is dark.
             telling = not self.bench.readout.counted or powers.sum() > _FEWEST_COUNTS

@@ -10,7 +10,7 @@ import numpy as np
 
 from gm_bluesky._util.arrays import Bools, Floats
 
-_WINDOW = 12  # readings that are judged together
+WINDOW = 12  # readings that are judged together
 _REPLAYED = 4  # distinct values in a window, at most, from a meter that goes round a stale buffer
 _COLLAPSE = 50.0  # times less scatter than ever lately: only a last digit still flickers
 _KEPT = 20  # windows that show what is usual
@@ -29,7 +29,7 @@ class FrozenWatch:
         """The detectors that may have frozen, if there are any after this reading."""
         self._rows.append(powers)
         self._volts.append(volts)
-        if len(self._rows) < _WINDOW:
+        if len(self._rows) < WINDOW:
             return None
         rows, moved = np.sort(self._rows, axis=0), bool(np.ptp(self._volts, axis=0).any())
         self._rows, self._volts, self._wait = [], [], self._wait - 1
@@ -39,7 +39,7 @@ class FrozenWatch:
         still = np.full(len(scatter), not scatter.any() and (self._hold or scatters.any()))
         if self._hold:
             if (few := distinct <= _REPLAYED).any():
-                still |= few & (np.median(counts, axis=0) >= _WINDOW - 1)
+                still |= few & (np.median(counts, axis=0) >= WINDOW - 1)
             still |= (_COLLAPSE * scatter < scatters.min(axis=0)) & (len(scatters) > 1)
         if moved and still.any() and self._wait <= 0:
             return np.asarray(still)

@@ -103,7 +103,8 @@ class Network:
 
     def floor(self, shutters: Floats) -> Floats:
         """The light at each port that does not interfere."""
-        return np.array(self._open_floor if (shutters == 1).all() else self._stray @ shutters)
+        all_open = set(shutters.tolist()) == {1}
+        return np.array(self._open_floor if all_open else self._stray @ shutters)
 
     def matrix(self, *, coherent: bool = True) -> Complexes:
         """Ports x mirrors, as it is now; by default for the light that interferes."""

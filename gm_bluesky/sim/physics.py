@@ -126,7 +126,7 @@ class SimBench:
 
     def move(self, volts: ArrayLike) -> None:
         """Command every mirror. A voltage outside the limits is refused, and nothing moves."""
-        largest = self._command(volts)
+        largest = float(self._command(volts).max())
         if not self.settings.real_time:  # where a move must not block, as in the IOC
             self.wait(largest / (self.settings.slew_rate or np.inf))
             self._settled = self.settings.move_time
@@ -150,10 +150,11 @@ class SimBench:
         self._command(volts)
         readings, now = [], 0.0
         for instant in instants.tolist():
-            self._pass(instant - now)
-            readings.append(self.detect(self.light()))
+            self._shifters.advance(instant - now)
+            readings.append(self.detect(self._optics.light(self.shutters, jitter=True)))
             now = instant
-        self._pass(seconds - now)
+        self._shifters.advance(seconds - now)
+        self._pass(seconds)
         return readings
 
     @property
@@ -161,21 +162,21 @@ class SimBench:
         """The seconds by which a burst in real time has got ahead of the wall clock."""
         return max(self.time + self._started - time.monotonic(), 0) * self.settings.real_time
 
-    def _command(self, volts: ArrayLike) -> float:
-        """Returns the largest step."""
+    def _command(self, volts: ArrayLike) -> Floats:
+        """Returns the size of each step."""
         target = np.array(volts, float)
         low, high = self.limits
         if target.shape != (self.mirrors,):
             raise InputError(f"Give {self.mirrors} voltages, not an array of {target.shape}.")
-        if not low <= target.min() <= target.max() <= high:
+        if not all(low <= each <= high for each in target.tolist()):
             raise InputError(f"Voltages must be from {low:g} to {high:g} V, not {target}.")
         self.wait(0)
         before = self._shifters.commanded
         self._shifters.command(target)
         steps = np.abs(self._shifters.commanded - before)
-        self.travel += float(steps.mean())
+        self.travel += float(steps.sum()) / self.mirrors
         self.peak_power = max(self.peak_power, self._shifters.power())
-        return float(steps.max())
+        return steps
 
     def settle(self, seconds: float) -> None:
         """Wait for the last move to settle. Its own `move_time` counts towards `seconds`."""
@@ -188,18 +189,19 @@ class SimBench:
             if seconds:
                 time.sleep(seconds)
             seconds = time.monotonic() - self._started - self.time
-        self._pass(seconds)
+        if seconds > 0:
+            self._shifters.advance(seconds)
+            self._pass(seconds)
 
     def _pass(self, seconds: float) -> None:
-        if seconds > 0:
-            self.time += seconds
-            self._shifters.advance(seconds)
-            power = self._shifters.power()
-            self.heat += power * seconds
-            self.peak_power = max(self.peak_power, power)
-            self._network.drift(self._drift, self.settings.drift_per_second * seconds**0.5)
-            for each in self._optics.disturbances:
-                each.advance(seconds)
+        """Let time pass for all but the shifters."""
+        self.time += seconds
+        power = self._shifters.power()
+        self.heat += power * seconds
+        self.peak_power = max(self.peak_power, power)
+        self._network.drift(self._drift, self.settings.drift_per_second * seconds**0.5)
+        for each in self._optics.disturbances:
+            each.advance(seconds)
 
     def read(self) -> Floats:
         """Take one reading of all detectors, which lasts `settings.reading_time`."""

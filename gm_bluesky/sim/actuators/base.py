@@ -78,13 +78,16 @@ class Shifters(ABC):
 
     def _followed(self, seconds: float) -> Floats:
         """The drive that acts after these seconds of a burst. A heater lags in its power."""
-        settings, kind = self._settings, ACTUATORS[self._settings.actuator]
+        settings, heats = self._settings, ACTUATORS[self._settings.actuator].heats
         settling = settings.settling_time + settings.move_time
         lag = settings.time_constant + settling / _TIME_CONSTANTS_TO_SETTLE
         volts = self.commanded
         if lag:
-            end = kind.effort(volts)
-            volts = kind.volts(end + (kind.effort(self.applied) - end) * math.exp(-seconds / lag))
+            left = math.exp(-seconds / lag)
+            if heats:
+                volts = np.sqrt(volts * volts * (1 - left) + self.applied * self.applied * left)
+            else:
+                volts = volts * (1 - left) + self.applied * left
         if settings.slew_rate:
             reach = settings.slew_rate * seconds
             volts = np.clip(volts, self.applied - reach, self.applied + reach)
