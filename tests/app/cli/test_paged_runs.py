@@ -48,7 +48,7 @@ def runs(tmp_path_factory):
         return result
 
     def bench(preset):
-        settings = f'preset = "{preset}"\nports = 4\nseed = 7\n[burst]\nrate = 5000'
+        settings = f'preset = "{preset}"\nports = 2\nseed = 7\n[burst]\nrate = 5000'
         return load_bench(simulated_bench(tmp_path_factory.mktemp(preset), settings))
 
     with bench("chip") as chip:
