@@ -160,6 +160,12 @@ class ActuatorBank(Bank):
             self.driver.wait(seconds, stopped)
 
 
+def ramp(start: Floats, end: Floats, largest: float) -> Floats:
+    """A row for each stop between two drives, so that no step is too large. 0 allows any."""
+    steps = int(np.ceil(np.abs(end - start).max() / (largest or np.inf)))
+    return np.asarray(start + (end - start) * np.arange(1, steps)[:, None] / max(steps, 1))
+
+
 class Mirror(Actuator):
     """One mirror, in its bank's units."""
 
@@ -228,11 +234,6 @@ class MirrorBank(ActuatorBank):
         """Where all were last sent."""
         return self._setpoints(self.channels)
 
-    def ramp(self, start: Floats, end: Floats) -> Floats:
-        """The stops between two drives that `max_step` asks for, a row for each."""
-        steps = int(np.ceil(np.abs(end - start).max() / (self.max_step.get() or np.inf)))
-        return np.asarray(start + (end - start) * np.arange(1, steps)[:, None] / max(steps, 1))
-
     def check_rows(self, channels: Channels, rows: Floats) -> None:
         """Raise `OutOfRangeError` unless these channels may be sent each row in turn."""
         self._within_limits(channels, rows)
@@ -292,9 +293,9 @@ class MirrorBank(ActuatorBank):
         self._step(channels, values, stopped)
 
     def _step(self, channels: Channels, values: Floats, stopped: Event) -> None:
-        if self.max_step.get():
+        if largest := self.max_step.get():
             start = np.clip(self._setpoints(channels), self._low[channels], self._high[channels])
-            for stop in self.ramp(start, values):
+            for stop in ramp(start, values, largest):
                 self.driver.write(channels, stop, stopped)
                 self.driver.wait(self.step_time.get(), stopped)
                 if stopped.is_set():

@@ -133,15 +133,9 @@ class Bank(_Monitored):
         fields = {self.name: values} | dict(zip(self._columns, map(float, values), strict=False))
         return {name: {"value": value, "timestamp": now} for name, value in fields.items()}
 
-    def columns(self, rows: Floats) -> dict[str, Any]:
-        """The fields of `read`, for many rows of values."""
-        return {self.name: rows} | dict(
-            zip(self._columns, rows.T[:_TABLE_WIDTH].tolist(), strict=False)
-        )
-
     def describe(self) -> Fields:
-        columns = {name: self.data_key(index) for index, name in enumerate(self._columns)}
-        return {self.name: self.data_key()} | columns
+        members = {name: self.data_key(index) for index, name in enumerate(self._columns)}
+        return {self.name: self.data_key()} | members
 
     def data_key(self, index: int | None = None) -> dict[str, Any]:
         """Describe one channel, or the array of all."""
@@ -164,6 +158,12 @@ class Bank(_Monitored):
     def __repr__(self) -> str:
         prefix = self.member_prefix
         return f"<{type(self).__name__} {self.name}: {prefix}1 to {prefix}{self.size}>"
+
+
+def columns(bank: Bank, rows: Floats) -> dict[str, Any]:
+    """The fields of a bank's `read`, for many rows of values."""
+    members = range(len(bank.read_attrs))
+    return {bank.name: rows} | {bank.member_name(i): rows[:, i].tolist() for i in members}
 
 
 class _MemberComponent(Component):  # type: ignore[misc]

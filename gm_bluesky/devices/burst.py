@@ -12,8 +12,8 @@ from ophyd.status import StatusBase
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.channels.burst_table import BurstTable
-from gm_bluesky.devices.actuators import MirrorBank
-from gm_bluesky.devices.bank import Fields
+from gm_bluesky.devices.actuators import MirrorBank, ramp
+from gm_bluesky.devices.bank import Fields, columns
 from gm_bluesky.devices.drivers import Clock, HardwareError, Timing
 from gm_bluesky.devices.jobs import Job
 from gm_bluesky.devices.photodiodes import PhotodiodeBank
@@ -161,7 +161,7 @@ class Burst:
         for row in np.flatnonzero(indirect).tolist():
             here, stops = before[row], []
             for end in [*(cap.way(here, settings[row]) if cap else ()), settings[row]]:
-                stops += [*np.repeat(bank.ramp(here, end), dwell, axis=0), end]
+                stops += [*np.repeat(ramp(here, end, largest), dwell, axis=0), end]
                 here = end
             ways[row] = np.reshape(stops[:-1], (-1, bank.size))
             if (values := values + ways[row].size) > _MOST_VALUES:
@@ -207,7 +207,7 @@ class Burst:
         # A simulator that does not run in real time is done sooner than its clock says.
         period = min(1 / self.timing.rate, (time.time() - began) / (rows[-1] + 1))
         times = (began + (rows + 1) * period).tolist()
-        data = self.mirrors.columns(played.settings[rows])
+        data = columns(self.mirrors, played.settings[rows])
         data |= self.detectors.columns_of(samples[: len(rows)])
         return {"time": times, "data": data, "timestamps": dict.fromkeys(data, times)}
 

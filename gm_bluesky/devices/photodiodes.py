@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ophyd import Component
 
 from gm_bluesky._util.arrays import Bools, Floats
-from gm_bluesky.devices.bank import Bank, Fields, Member
+from gm_bluesky.devices.bank import Bank, Fields, Member, columns
 from gm_bluesky.devices.drivers import Channels, HardwareError, Inputs
 from gm_bluesky.devices.jobs import Job
 from gm_bluesky.devices.settings import MemberSetting, Setting
@@ -125,7 +125,7 @@ class PhotodiodeBank(Bank):
         self._warn_of(saturated.any(axis=0))
         self._changed(self.channels)
         counts = {f"{self.name}_saturated": saturated.sum(axis=1).tolist()} if level.any() else {}
-        return self.columns(self._scaled(raw)) | counts
+        return columns(self, self._scaled(raw)) | counts
 
     def _combined(self, samples: Floats) -> tuple[Floats, Floats]:
         """The samples of a reading (along the last axis but one) as powers, and their mean."""

@@ -8,7 +8,7 @@ import numpy as np
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.channels.burst_table import BurstTable
 from gm_bluesky.devices.drivers import Clock, Timing
-from gm_bluesky.sim.physics import SimBench
+from gm_bluesky.sim.physics import LOCK, SimBench
 
 _LEAD = 0.001  # seconds by which a bench in real time may run ahead, as a shorter sleep is inexact
 
@@ -28,7 +28,7 @@ class SimClock(Clock):
             for row, (volts, read) in enumerate(zip(table.settings, table.read, strict=True)):
                 if stopped.is_set():
                     break
-                with bench.lock:
+                with LOCK:
                     if table.words is not None:
                         bench.send(int(table.words[row]))
                     samples = bench.play(volts, 1 / timing.rate, instants if read else instants[:0])

@@ -7,7 +7,7 @@ import numpy as np
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.devices.drivers import Channels, Clock, Inputs, Outputs
 from gm_bluesky.sim.clock import SimClock
-from gm_bluesky.sim.physics import SimBench
+from gm_bluesky.sim.physics import LOCK, SimBench
 
 
 class _SimOutputs(Outputs):
@@ -28,7 +28,7 @@ class SimMirrors(_SimOutputs):
         super().__init__(bench, "M")
 
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
-        with self._bench.lock:
+        with LOCK:
             volts = self._bench.setpoints
             volts[channels] = values
             self._bench.move(volts)
@@ -40,7 +40,7 @@ class SimMirrors(_SimOutputs):
             self._bench.settle(seconds)
 
     def read(self, channels: Channels) -> Floats:
-        with self._bench.lock:
+        with LOCK:
             return self._bench.volts[channels]
 
     def setpoints(self, channels: Channels) -> Floats:
@@ -67,7 +67,7 @@ class SimTransmitter(_SimOutputs):
         self.sources = ["SIM:Word"]
 
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
-        with self._bench.lock:
+        with LOCK:
             self._bench.send(round(values[0]))
 
     def read(self, channels: Channels) -> Floats:
@@ -86,7 +86,7 @@ class SimPhotodiodes(Inputs):
         self._state: object = None
 
     def acquire(self, channels: Channels, count: int) -> Floats:
-        with self._bench.lock:
+        with LOCK:
             if not (self._unserved.issuperset(channels) and self._state == self._now(count)):
                 self._rows = np.array([self._bench.read() for _ in range(count)])
                 self._unserved = set(range(self._bench.ports))

@@ -23,6 +23,8 @@ from gm_bluesky.sim.disturbances import disturbances
 from gm_bluesky.sim.network import Network
 from gm_bluesky.sim.settings import BenchSettings
 
+LOCK = RLock()  #: In real time, each bank calls from threads of its own.
+
 
 class Optics:
     """The shifters, the beams and the network together, and what disturbs them."""
@@ -62,8 +64,6 @@ class SimBench:
     peak_power, heat : the most watts that all heaters took at once, and their joules in all.
     photons : how many reached the detectors during readings; 0 unless `settings.photons` is set.
     """
-
-    lock = RLock()  #: In real time, each bank calls from threads of its own.
 
     def __init__(
         self, settings: BenchSettings | None = None, *, response: MirrorResponse | None = None
@@ -135,13 +135,13 @@ class SimBench:
     @contextmanager
     def bursting(self) -> Iterator[None]:
         """Within this, time passes only by `play`, and nothing waits for the shifters."""
-        with self.lock:
+        with LOCK:
             self.wait(0)
             self._shifters.hurried = True
         try:
             yield
         finally:
-            with self.lock:
+            with LOCK:
                 self._shifters.hurried = False
                 self._shifters.command(self._shifters.commanded)
 
