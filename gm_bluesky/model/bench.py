@@ -41,7 +41,8 @@ class BenchDescription:
 
     def allowed(self, volts: Floats) -> Floats:
         """The nearest drive that is within the limits and the power cap."""
-        volts = np.minimum(np.maximum(volts, self.limits[0]), self.limits[1])
+        low, high = self.limits
+        volts = np.asarray(np.minimum(np.maximum(volts, low), high))  # quicker than np.clip
         if self.power_cap is None:
             return volts
         return np.clip(self.power_cap.within(volts, self.limits[0]), *self.limits)

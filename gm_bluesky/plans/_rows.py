@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats, shares_of
+from gm_bluesky.records.pages import means
 from gm_bluesky.search.protocol import Step
 
 Columns = dict[str, Any]  #: by field, a list of scalars or an array with a row for each reading
 
-_AVERAGED = ("gm_volts", "gm_powers", "gm_shares", "gm_share")
-_KINDS = ("gm_stage", "gm_port", "gm_word", "gm_used")
 _OLDEST = 60.0  # seconds after which a mean is stored although it has fewer readings
 
 
@@ -57,7 +56,7 @@ class Means:
 
     def __init__(self, every: int) -> None:
         self._every, self._number, self._began = every, 0, np.inf
-        self._open: dict[tuple[Any, ...], dict[str, Any]] = {}
+        self._open: Columns = {}  # the means that more readings will join
 
     @staticmethod
     def like(columns: Columns) -> Columns:
@@ -66,37 +65,19 @@ class Means:
 
     def add(self, columns: Columns) -> list[Columns]:
         """Take in readings. Returns the pages that are now complete."""
-        pages: list[Columns] = []
-        while times := columns["gm_time"]:
-            room = self._every - self._number % self._every
-            self._sum(rows_of(columns, slice(room)))
-            self._began, columns = min(self._began, times[0]), rows_of(columns, slice(room, None))
-            if len(times) >= room or times[-1] > self._began + _OLDEST:
-                pages += self.close()
-        return pages
+        times = columns["gm_time"]
+        numbers = self._number + np.arange(1, len(times) + 1)
+        new = columns | {"gm_count": np.ones_like(numbers), "gm_reading": numbers}
+        joined = {key: np.array([*self._open.get(key, ()), *new[key]]) for key in new}
+        self._open, self._number = means(joined, self._every), self._number + len(times)
+        self._began = min(self._began, times[0])
+        late = times[-1] > self._began + _OLDEST
+        return self.close(np.inf if late else self._number - self._number % self._every)
 
-    def close(self) -> list[Columns]:
-        """The page of the readings so far, if there are any."""
-        means = sorted(self._open.values(), key=lambda mean: mean["gm_reading"])
-        self._open, self._began = {}, np.inf
-        if not means:
+    def close(self, last: float = np.inf) -> list[Columns]:
+        """The page of the means up to this reading, if there are any."""
+        if not (count := int(np.sum(np.less_equal(self._open.get("gm_reading", ()), last)))):
             return []
-        page: Columns = {key: [mean[key] for mean in means] for key in means[0]}
-        for key in _AVERAGED:
-            values = (np.transpose(page[key]) / page["gm_count"]).T
-            page[key] = values if values.ndim > 1 else values.tolist()
-        return [page]
-
-    def _sum(self, columns: Columns) -> None:
-        groups: dict[tuple[Any, ...], list[int]] = {}
-        for row, kind in enumerate(zip(*(columns[k] for k in _KINDS if k in columns), strict=True)):
-            groups.setdefault(kind, []).append(row)
-        for kind, rows in groups.items():
-            before = self._open.get(kind, {})
-            self._open[kind] = {
-                **{key: values[rows[-1]] for key, values in columns.items()},
-                **{k: before.get(k, 0) + np.take(columns[k], rows, 0).sum(0) for k in _AVERAGED},
-                "gm_count": before.get("gm_count", 0) + len(rows),
-                "gm_reading": self._number + rows[-1] + 1,
-            }
-        self._number += len(columns["gm_time"])
+        page = rows_of(self._open, slice(count))
+        self._open, self._began = rows_of(self._open, slice(count, None)), np.inf
+        return [{key: rows if rows.ndim > 1 else rows.tolist() for key, rows in page.items()}]

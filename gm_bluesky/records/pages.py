@@ -84,7 +84,7 @@ def counts_of(readings: Columns) -> NDArray[Any]:
 
 def numbers_of(primary: Columns) -> NDArray[Any]:
     """The number of each row's reading, from 1. A mean has that of its last."""
-    return primary.get("gm_reading", np.arange(1, len(primary["time"]) + 1))
+    return primary.get("gm_reading", np.arange(1, len(primary.get("time", ())) + 1))
 
 
 def means(readings: Columns, every: int) -> Columns:

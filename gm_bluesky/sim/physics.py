@@ -150,7 +150,8 @@ class SimBench:
         self._command(volts)
         readings, now = [], 0.0
         for instant in instants.tolist():
-            self._shifters.advance(instant - now)
+            if instant:  # On the edge itself, even a shifter with no lag has not moved.
+                self._shifters.advance(instant - now)
             readings.append(self.detect(self._optics.light(self.shutters, jitter=True)))
             now = instant
         self._shifters.advance(seconds - now)

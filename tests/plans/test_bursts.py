@@ -291,7 +291,7 @@ def test_a_lock_can_store_means(RE, rate, preset):
     first = means["gm_reading"] <= 100
     for key in ("gm_volts", "gm_powers", "gm_share"):
         assert np.allclose(counts[first] @ means[key][first], every[key][:100].sum(axis=0))
-    with pytest.raises(InputError, match="stored means of 100 readings"):
+    with pytest.raises(InputError, match="stored only means of 100 readings"):
         verify_record(run)
 
 

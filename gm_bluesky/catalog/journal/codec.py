@@ -172,7 +172,8 @@ _UNPACK: dict[str, Callable[[Any], Any]] = {
 
 def _unpack(value: Any) -> Any:
     if type(value) is list:
-        return [_unpack(item) for item in value]
+        nested = not {list, dict}.isdisjoint(map(type, value))
+        return [_unpack(item) for item in value] if nested else value
     if type(value) is not dict:
         return value
     if _TAG in value:

@@ -87,7 +87,7 @@ def test_a_rate_that_the_light_follows_passes(timed, simulator, rate, lags):
             (3e-5, 7e-5),
             "rate",
         ),
-        ("time_constant = 1e-6", 1000, late(6), (7 / 4000, 7 / 4000), "settle_samples"),
+        ("", 1000, late(6), (7 / 4000, 7 / 4000), "settle_samples"),
     ],
 )
 def test_too_high_a_rate_is_refused_and_the_advice_passes(

@@ -208,7 +208,7 @@ def test_a_file_reads_the_same_however_it_was_saved(write, save):
         ),
         (REAL + "timeout = 2", "Move it to the top."),
         (REAL + "verify = 8", "mirrors.verify is not a known key. Move it to the top."),
-        (REAL + 'readout = "dB"', "Move it to [detectors] or [burst]."),
+        (REAL + 'readout = "dB"', "Move it to [detectors]."),
         ('actuator = "heater"\n' + REAL, "actuator is not a known key. Move it to [mirrors]."),
         (SIMULATED + "max_power = 1", "Move it to [mirrors]."),
         (REAL + 'actuator = "heaters"', "Did you mean 'heater'?"),

@@ -54,11 +54,6 @@ def _verify(found: Any, as_json: bool) -> int:
     from gm_bluesky.search.rerun import Rerun, verify_record
 
     start = found.metadata["start"]
-    if isinstance(start.get("gm"), dict) and start.get("plan_args", {}).get("store_every", 1) > 1:
-        raise InputError(
-            f"Run {start['uid'][:8]} stored only means of its readings, so its steps cannot be "
-            "taken again. To verify a hold, store every reading."
-        )
     uid, record, release = start["uid"], record_of(found), _other_release(start)
     try:
         verdict = verify_record(record)
