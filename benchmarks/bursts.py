@@ -81,8 +81,6 @@ def hold(session: Any, **length: Any) -> Any:
 def speed(bursts: bool, seconds: float) -> tuple[float, float]:
     """Readings a second by the wall clock, and the mean power fraction."""
     with session_on(bursts) as session:
-        hold(session, num=200)  # Meanwhile the catalog starts its own process.
-        time.sleep(seconds)
         began = time.perf_counter()
         held = hold(session, duration=seconds)
         return held.readings / (time.perf_counter() - began), held.mean_share
