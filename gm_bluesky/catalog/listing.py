@@ -18,6 +18,7 @@ from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.journal.file import Document, Documents, read_journal
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.journal.summary import start_of, summaries
+from gm_bluesky.catalog.open_runs import open_runs
 from gm_bluesky.catalog.tiled import index, remote
 from gm_bluesky.catalog.tiled.index import Condition
 from gm_bluesky.catalog.tiled.search import TiledListing
@@ -127,20 +128,44 @@ class ServerListing:
             return None
 
 
-Listing = FolderListing | ServerListing | TiledListing
+class WithOpenRuns:
+    """A listing of finished runs, and the runs that this machine was recording when it was made."""
+
+    def __init__(self, store: CatalogFolder, finished: "Listing") -> None:
+        self._open, self._finished = open_runs(store), finished
+
+    def metadata(self, conditions: list[Condition], newest: int | None) -> Iterator[Document]:
+        """The metadata of the runs that match, or of at least the newest few of them."""
+        yield from index.matching((run.metadata for run in self._open.values()), conditions, newest)
+        for run in self._finished.metadata(conditions, newest and newest + len(self._open)):
+            if run.get("start", {}).get("uid") not in self._open:  # it may have ended since
+                yield run
+
+    def uids(self, prefix: str, most: int) -> list[str]:
+        """A few uids that start with `prefix`."""
+        found = {uid for uid in self._open if uid.startswith(prefix)}
+        return sorted(found.union(self._finished.uids(prefix, most)))[:most]
+
+    def __getitem__(self, uid: str) -> Any:
+        return self._open.get(uid) or self._finished[uid]
 
 
-def open_listing(location: Location, *, offline: bool = False) -> Listing:
+Listing = FolderListing | ServerListing | TiledListing | WithOpenRuns
+
+
+def open_listing(location: Location, *, offline: bool = False, running: bool = False) -> Listing:
     """Open an existing catalog for queries and replay, without Tiled where that can be done.
 
-    With `offline`, which is for plans, nothing is sent to a server and it need not answer.
+    With `offline`, which is for plans, nothing is sent to a server and it need not answer. With
+    `running`, the runs that are being recorded are listed too.
     """
     store = CatalogFolder.at(location)
     if store.server and not offline:
         open_catalog(location)
     elif not store.server and not store.exists():
         raise store.gone()
-    return _listing(store, offline)
+    finished = _listing(store, offline)
+    return WithOpenRuns(store, finished) if running else finished
 
 
 def listing_of(catalog: Any, *, offline: bool = False) -> Listing:

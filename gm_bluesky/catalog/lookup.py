@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from gm_bluesky._util.files import FilePath
 from gm_bluesky.catalog.listing import listing_of
+from gm_bluesky.catalog.open_runs import OpenRun
 from gm_bluesky.catalog.playback import exact_documents
 from gm_bluesky.catalog.query import find_run, search_runs
 from gm_bluesky.errors import InputError
@@ -33,6 +34,10 @@ class ResultKind(Generic[_Result]):
             result = self.of_record(RunRecord.from_documents(documents or run.documents()))
         if result is None:
             start = run.metadata["start"]
+            if isinstance(run, OpenRun):
+                raise InputError(
+                    f"Run {start['uid'][:8]} is still being recorded, and has no {self.name} yet."
+                )
             raise InputError(
                 f"Run {start['uid'][:8]} ({start.get('plan_name')}) has no {self.name}. "
                 f"List the runs that have one with: {self.how_to_list}"

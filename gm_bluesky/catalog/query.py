@@ -10,7 +10,7 @@ from gm_bluesky.catalog.listing import listing_of, run_in
 from gm_bluesky.catalog.tiled.index import Condition
 from gm_bluesky.catalog.times import When, timestamp
 from gm_bluesky.errors import InputError
-from gm_bluesky.records.outcomes import OUTCOMES, STOPPED, outcome
+from gm_bluesky.records.outcomes import OUTCOMES, RUNNING, STOPPED, outcome
 
 _SYNONYMS = {"ok": "success", "aborted": "abort", "failed": "fail", "failure": "fail"}
 # Start fields that Bluesky and our plans fill in. The rest is the user's own metadata.
@@ -117,7 +117,8 @@ def search_runs(
 def find_run(catalog: Any, run: str | int = "last") -> Any:
     """Return the run named by ``"last"``, a scan id, a uid prefix, or -1, -2, … from the newest.
 
-    Digits are a scan id if there is such a scan, and otherwise a uid prefix.
+    Digits are a scan id if there is such a scan, and otherwise a uid prefix. Counting from the
+    newest skips the runs of a background phase lock, unless the catalog has no others.
     """
     name = str(run).strip()
     if not name:
@@ -127,7 +128,7 @@ def find_run(catalog: Any, run: str | int = "last") -> Any:
     listing = listing_of(catalog)
     uids: list[str] = []
     if re.fullmatch(r"-[1-9][0-9]{0,17}", name):
-        rows = search_runs(listing, limit=-int(name))
+        rows = _newest(listing, -int(name))
         if not rows:
             raise InputError("The catalog has no runs yet. Take one with: gm-bluesky calibrate")
         uids = [row["uid"] for row in rows[-int(name) - 1 :]]
@@ -146,12 +147,23 @@ def find_run(catalog: Any, run: str | int = "last") -> Any:
     return run_in(catalog, name if name in uids else uids[0])
 
 
+def _newest(listing: Any, count: int) -> list[RunRow]:
+    """The newest runs that no background phase lock recorded; or its runs, if they are all."""
+    limit = count
+    while True:
+        rows = search_runs(listing, limit=limit)
+        own = [row for row in rows if "phase_lock" not in row["md"]]
+        if len(own) >= count or len(rows) < limit:
+            return (own or rows)[:count]
+        limit *= 8
+
+
 def run_row(metadata: Mapping[str, Any]) -> RunRow:
     """Describe a run from its Tiled metadata. Runs that other programs stored have no summary."""
     start, stop = metadata["start"], metadata.get("stop") or {}
     summary = metadata.get("summary") or {}
     layout = start.get("gm")
-    ending = outcome(start, stop, summary.get("ok")) if stop else None
+    ending = outcome(start, stop, summary.get("ok")) if stop else summary.get("outcome")
     if ending == "stopped" and not summary:  # its result is not known to be missing
         ending = "success"
     ports: Any = tuned_words(metadata) or None
@@ -221,8 +233,8 @@ def _lookup(metadata: Any, key: str) -> list[Any]:
 
 def _outcome(text: str) -> str:
     name = _SYNONYMS.get(text.lower(), text.lower())
-    if name not in OUTCOMES:
-        raise InputError(f"{text!r} is not an outcome. Choose from {', '.join(OUTCOMES)}.")
+    if name not in (names := (*OUTCOMES, RUNNING)):
+        raise InputError(f"{text!r} is not an outcome. Choose from {', '.join(names)}.")
     return name
 
 

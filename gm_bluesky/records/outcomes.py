@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 OUTCOMES = ("success", "unverified", "stopped", "abort", "fail", "interrupted")
+RUNNING = "running"  # what commands give as the outcome of a run that is being recorded
 # The reason in the stop document that is made up for a journal that has none.
 INTERRUPTED = "interrupted: the recording ended before the run did"
 STOPPED = "It was stopped before it had its result."

@@ -10,7 +10,7 @@ from typing import Any
 from gm_bluesky._util.wording import aligned, percent
 from gm_bluesky.app.cli.options import add_md, at_least, parse_md
 from gm_bluesky.errors import InputError
-from gm_bluesky.records.outcomes import OUTCOMES
+from gm_bluesky.records.outcomes import OUTCOMES, RUNNING
 
 RUN_HELP = "a scan id, the start of a uid, or 'last'"
 
@@ -30,7 +30,8 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plan", metavar="NAME", help="the plan, such as learn_codebook")
     parser.add_argument("--bench", metavar="NAME_OR_FILE", help="the bench's name, or its file")
     parser.add_argument("--ports", type=at_least(1), metavar="N", help="the number of ports")
-    parser.add_argument("--outcome", metavar="WORD", help=f"one of {', '.join(OUTCOMES)}")
+    outcomes = ", ".join((*OUTCOMES, RUNNING))
+    parser.add_argument("--outcome", metavar="WORD", help=f"one of {outcomes}")
     for side, word in (("min", "least"), ("max", "most")):
         text = f"the worst port's share is at {word} X, from 0 to 1"
         parser.add_argument(f"--{side}-share", type=float, metavar="X", help=text)
@@ -92,13 +93,16 @@ def is_absent(location: str | None) -> bool:
     return not store.server and not store.exists()
 
 
-def open_existing(location: str | None) -> Any:
-    """Open a catalog for the queries of `gm_bluesky.catalog`, but refuse a mistyped folder."""
+def open_existing(location: str | None, *, running: bool = False) -> Any:
+    """Open a catalog for the queries of `gm_bluesky.catalog`, but refuse a mistyped folder.
+
+    With `running`, it also has the runs that are being recorded.
+    """
     from gm_bluesky.catalog.listing import open_listing
 
     if is_absent(location):
         raise InputError(no_catalog(location))
-    return open_listing(location)
+    return open_listing(location, running=running)
 
 
 def no_catalog(location: str | None) -> str:
@@ -108,11 +112,28 @@ def no_catalog(location: str | None) -> str:
     return f"There is no catalog in {location}. Check the folder's name."
 
 
-def open_run(args: argparse.Namespace) -> Any:
+def open_run(args: argparse.Namespace, *, running: bool = False) -> Any:
     """Return the run that RUN and ``--catalog`` name: it has `metadata`, and suits `record_of`."""
     from gm_bluesky.catalog import find_run
 
-    return find_run(open_existing(args.catalog), args.run)
+    listing = open_existing(args.catalog, running=running)
+    try:
+        return find_run(listing, args.run)
+    except InputError:
+        if running or not is_open(open_run(args, running=True)):
+            raise
+    raise InputError(f"The run {args.run!r} is still being recorded. Wait until it has ended.")
+
+
+def is_open(run: Any) -> bool:
+    """Whether a run is still being recorded."""
+    return bool((run.metadata.get("summary") or {}).get("outcome") == RUNNING)
+
+
+def note_if_open(run: Any) -> None:
+    """Say that what was written of a run is not all of it."""
+    if is_open(run):
+        note("The run is still being recorded. This is what it has so far.")
 
 
 def progress(uids: list[str]) -> Iterable[str]:

@@ -21,6 +21,7 @@ from gm_bluesky.catalog.journal.file import (
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.journal.summary import start_of
 from gm_bluesky.catalog.listing import open_listing
+from gm_bluesky.catalog.open_runs import OpenRun
 from gm_bluesky.catalog.playback import documents_of
 from gm_bluesky.catalog.query import find_run, search_runs
 from gm_bluesky.catalog.tiled import index
@@ -45,7 +46,8 @@ def export_run(run: Any, path: FilePath) -> None:
         raise InputError(f"A whole run is saved as {' or '.join(SUFFIXES)}, not as {name}.")
     opener = partial(gzip.open, compresslevel=1) if name.endswith(".gz") else open
     with replacing(path) as draft, opener(draft, "wb") as file:
-        file.writelines(journal_lines(documents_of(run)))
+        documents = run.as_interrupted() if isinstance(run, OpenRun) else documents_of(run)
+        file.writelines(journal_lines(documents))
 
 
 def import_runs(

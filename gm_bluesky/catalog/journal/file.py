@@ -115,6 +115,12 @@ def is_closed(path: Path) -> bool:
     return last.startswith(b'["stop"') and last.endswith(b"}]") and INTERRUPTED.encode() not in last
 
 
+def descriptor_of(line: bytes) -> str | None:
+    """The descriptor's uid of a line of events, if that can be told without decoding it."""
+    end = _EVENT_END.search(line[-100:]) if line.startswith(b'["event') else None
+    return end[1].decode(errors="replace") if end else None
+
+
 def parse_journal(
     lines: Iterable[bytes], source: str, *, strict: bool = False, skip: Container[str] = ()
 ) -> Documents:
@@ -129,8 +135,7 @@ def parse_journal(
     latest = 0.0
     for number, line in enumerate(lines, 1):
         try:
-            end = _EVENT_END.search(line[-100:]) if skip and line.startswith(b'["event') else None
-            if end and streams.get(end[1].decode()) in skip:
+            if skip and streams.get(descriptor_of(line) or "") in skip:
                 continue
             entry = decode(line)
             if isinstance(entry, dict):

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     name = args.output.lower()
     if not name.endswith((".json", *readings.SUFFIXES, *runs.SUFFIXES)):
         raise InputError(f"Cannot tell what to put in {args.output}: {_KINDS}.")
-    listing = catalog_options.open_existing(args.catalog)
+    listing = catalog_options.open_existing(args.catalog, running=True)
     wants_result = args.codebook or args.tuning or (name.endswith(".json") and not args.stream)
     tuned = wants_result and not args.codebook and (args.tuning or _is_tuned(listing, args.run))
     kind: Any = TUNINGS if tuned else CODEBOOKS
@@ -59,6 +59,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         count = readings.export_readings(found, args.output, args.stream or "primary")
         content = counted(count, "event")
+    catalog_options.note_if_open(found)
     if args.json:
         print_json({"uid": uid, "file": args.output})
     else:

@@ -43,8 +43,9 @@ def run(args: argparse.Namespace) -> int:
     from gm_bluesky.views.screens import start_qt, window_for
     from gm_bluesky.views.sheets import LARGEST, plot_run
 
-    catalog = catalog_options.open_existing(args.catalog)
-    record = record_of(find_run(catalog, args.run), brief=True)
+    catalog = catalog_options.open_existing(args.catalog, running=True)
+    found = find_run(catalog, args.run)
+    record = record_of(found, brief=True)
     start, history = record.start, None
     if args.since or "drift" in args.kind:
         if record.bench and record.bench.transmitted:
@@ -67,6 +68,7 @@ def run(args: argparse.Namespace) -> int:
         dark_counts=args.dark_counts,
         history=history,
     )
+    catalog_options.note_if_open(found)
     if window:
         import matplotlib.pyplot as plt
 

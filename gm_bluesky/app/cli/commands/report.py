@@ -1,12 +1,15 @@
 """``gm-bluesky report``: one run, or a night of them, as one HTML file."""
 
 import argparse
+import time
+from dataclasses import replace
 from typing import Any
 
 from gm_bluesky._util.files import replacing
 from gm_bluesky.app.cli import catalog_options, options
 from gm_bluesky.app.defaults import HOLDS
 from gm_bluesky.errors import InputError
+from gm_bluesky.records.outcomes import RUNNING
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     if filters and args.run:
         raise InputError("Give a run, or filters such as --since, but not both.")
 
-    catalog = catalog_options.open_existing(args.catalog)
+    catalog = catalog_options.open_existing(args.catalog, running=not filters)
     receiver = {"loss_db": args.loss_db, "dark_counts": args.dark_counts}
     if filters:
         page, name, told = _night(catalog, filters, receiver)
@@ -55,8 +58,14 @@ def _one(catalog: Any, name: str, receiver: dict[str, float]) -> _Report:
     from gm_bluesky.catalog import find_run, record_of
     from gm_bluesky.views.report import run_report
 
-    record = record_of(find_run(catalog, name), brief=True)
+    found = find_run(catalog, name)
+    record = record_of(found, brief=True)
     uid = record.start["uid"]
+    if catalog_options.is_open(found):
+        reason = "The run is still being recorded."
+        record = replace(
+            record, stop={"time": time.time(), "exit_status": RUNNING, "reason": reason}
+        )
     return (
         run_report(record, **receiver),
         f"report-{catalog_options.short_name(uid)}.html",

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         if cut:
             filters["limit"] = _SCREENFUL + 1
-        rows = search_runs(catalog_options.open_existing(args.catalog), **filters)
+        rows = search_runs(catalog_options.open_existing(args.catalog, running=True), **filters)
         if not rows:
             catalog_options.note("No run matches.")
     if args.json:
@@ -47,7 +47,6 @@ def run(args: argparse.Namespace) -> int:
             catalog_options.note(
                 f"These are the newest {_SCREENFUL}. Add a filter, --limit N or --all."
             )
-    _note_live_runs(args.catalog)
     return 0
 
 
@@ -64,11 +63,3 @@ def _cells(row: Any) -> list[object]:
         *(row[key] for key in ("readings", "actuator", "readout")),
         md if len(md) <= _MD_WIDTH else md[: _MD_WIDTH - 3] + "...",
     ]
-
-
-def _note_live_runs(location: str | None) -> None:
-    from gm_bluesky.catalog.journal.folder import CatalogFolder
-
-    for start in CatalogFolder.at(location).live_starts():
-        name = catalog_options.printable(f"{start.get('scan_id')} ({start.get('plan_name')})")
-        catalog_options.note(f"Scan {name} is being recorded, and is listed once it ends.")

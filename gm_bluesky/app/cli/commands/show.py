@@ -18,7 +18,7 @@ def run(args: argparse.Namespace) -> int:
     from gm_bluesky.catalog import stored_codebook, stored_tuning
     from gm_bluesky.catalog.query import run_row, tuned_words
 
-    found = catalog_options.open_run(args)
+    found = catalog_options.open_run(args, running=True)
     metadata = found.metadata
     row: Any = run_row(metadata)
     summary, stop = metadata.get("summary") or {}, metadata.get("stop") or {}
