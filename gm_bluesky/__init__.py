@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from gm_bluesky._util.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from gm_bluesky.app.phase_lock.device import PhaseLock
     from gm_bluesky.app.session import start_session
     from gm_bluesky.catalog import open_catalog
     from gm_bluesky.errors import GreenMachineError, InputError, NoLightError
@@ -23,6 +24,7 @@ __all__ = [
     "GreenMachineError",
     "InputError",
     "NoLightError",
+    "PhaseLock",
     "Tuning",
     "fit_transfer_matrix",
     "open_catalog",
@@ -35,6 +37,7 @@ _HOMES = {
     "GreenMachineError": "errors",
     "InputError": "errors",
     "NoLightError": "errors",
+    "PhaseLock": "app.phase_lock.device",
     "Tuning": "optics.tuning",
     "fit_transfer_matrix": "estimation.arrays",
     "open_catalog": "catalog",

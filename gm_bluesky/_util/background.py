@@ -17,6 +17,9 @@ from bluesky.utils import Msg, MsgGenerator
 T = TypeVar("T")
 _Inbox = SimpleQueue[tuple[Callable[[], Any], Future[Any]]]
 
+# Seconds. The event loop may be a background lock's too, so only a quick call is waited for on it.
+_QUICK, _POLL = 0.01, 0.02
+
 _idle: list[_Inbox] = []
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
@@ -31,8 +34,11 @@ def in_background(work: Callable[[], T]) -> MsgGenerator[T]:
         threading.Thread(target=_serve, args=[inbox], name="gm-background", daemon=True).start()
     future: Future[T] = Future()
     inbox.put((work, future))
-    while not wait([future], timeout=0.1).done:
+    blocking = _QUICK
+    while not wait([future], timeout=blocking).done:
         yield Msg("checkpoint")
+        yield Msg("sleep", None, _POLL)
+        blocking = _POLL / 20  # keeps a simulator, which does not sleep, from spinning
     return future.result()
 
 

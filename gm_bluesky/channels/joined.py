@@ -169,6 +169,17 @@ def records_behind(devices: Sequence[Any]) -> list[OutputRecord | None]:
     return [record if record and record.kind else None for record in found]
 
 
+def hardware_of(devices: Sequence[Any]) -> list[str]:
+    """The names under which sessions claim these devices, as far as they show them."""
+    found: list[str] = []
+    for device in devices:
+        bank = getattr(device, "parent", None) or device
+        found += getattr(bank, "hardware_ids", None) or [_written_pv(_setpoint(device))]
+        if isinstance(prefix := getattr(device, "prefix", None), str):  # as a `class` is claimed
+            found.append(prefix)
+    return [name.removesuffix(".VAL") for name in found if name]
+
+
 def described(device: Any) -> MsgGenerator[dict[str, Any]]:
     """What `describe` says. A StandardDetector knows only once it has been triggered."""
     if not inspect.iscoroutinefunction(device.describe):

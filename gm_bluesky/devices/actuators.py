@@ -12,6 +12,7 @@ from ophyd.utils import LimitError
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.choices import chosen
+from gm_bluesky.channels.ownership import keepers, require_unkept
 from gm_bluesky.devices.bank import Bank, Fields, Member
 from gm_bluesky.devices.drivers import Channels, HardwareError, Outputs
 from gm_bluesky.devices.jobs import Job
@@ -122,6 +123,8 @@ class ActuatorBank(Bank):
     def start(self, channels: Channels, values: Floats) -> Job:
         """Move only these channels."""
         self.check(channels, values)
+        if keepers:
+            require_unkept([self] if channels == self.channels else [self.members[channels[0]]])
 
         def move(stopped: Event) -> None:
             if stopped.is_set():
@@ -136,6 +139,7 @@ class ActuatorBank(Bank):
 
     def occupy(self, work: Callable[[Event], None]) -> Job:
         """Have `work(stopped)` move all channels, in a thread. Any other move asks it to stop."""
+        require_unkept([self])
 
         def move(stopped: Event) -> None:
             try:

@@ -101,7 +101,13 @@ class PhotodiodeBank(Bank):
         """Trigger only these channels."""
 
         def acquire(_: Event) -> None:
-            self._raw[channels] = np.nan  # a failure must not leave the old reading
+            try:
+                read()
+            except Exception:
+                self._raw[channels] = np.nan  # A failure must not leave the old reading.
+                raise
+
+        def read() -> None:
             count = round(self.averages.get())
             rows = np.asarray(self.driver.acquire(channels, count), float)
             if rows.ndim != 2 or rows.shape[1] != len(channels):

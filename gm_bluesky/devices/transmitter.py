@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from ophyd import Component, Device
 
+from gm_bluesky.channels.ownership import require_unkept
 from gm_bluesky.devices.actuators import OutOfRangeError
 from gm_bluesky.devices.bank import Fields
 from gm_bluesky.devices.drivers import Outputs
@@ -63,6 +64,7 @@ class Transmitter(Device):  # type: ignore[misc]
     def set(self, value: int) -> Job:
         """Send this word. The status finishes once the light has settled."""
         self.check_value(value)
+        require_unkept([self])
 
         def send(stopped: Event) -> None:
             if not stopped.is_set():

@@ -5,8 +5,9 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from statistics import median
-from typing import Any
+from typing import Any, Protocol
 
 from bluesky.utils import MsgGenerator, RunEngineControlException
 
@@ -23,7 +24,16 @@ _ENDED_WELL = 0.85  # tuned, of the calibrated power: the dither and the laser's
 _CORRECTIONS = 10  # batches, at least, in a hold of a given number of readings
 
 
-def pace(loop: Loop, num: Any, duration: Any, period: Any, store_every: Any) -> dict[str, Any]:
+class Overseer(Protocol):
+    """What runs a hold in the background."""
+
+    def ends(self, loop: Loop, tracker: Tracker) -> bool:
+        """Look at the hold before each reading, and say whether it is to end."""
+
+
+def pace(
+    loop: Loop, duration: Any, period: Any, store_every: Any, num: Any = None
+) -> dict[str, Any]:
     """These arguments of a hold, checked and as its run records them, and its pairs a batch."""
     args: dict[str, Any] = {
         "num": None if num is None else _checks.whole("num", num, 1, 10**12),
@@ -44,9 +54,22 @@ def hold(
     tracker: Tracker,
     given: Mapping[str, Sequence[Row]],
     args: Mapping[str, Any],
+    overseer: Overseer | None,
     power: float | None = None,
 ) -> MsgGenerator[HoldResult]:
     """``given`` are the streams of what is held, and ``power`` that of its calibration."""
+    if overseer is not None:
+        loop.stages, loop.called_off = False, partial(overseer.ends, loop, tracker)
+    return _held(loop, tracker, given, args, power)
+
+
+def _held(
+    loop: Loop,
+    tracker: Tracker,
+    given: Mapping[str, Sequence[Row]],
+    args: Mapping[str, Any],
+    power: float | None,
+) -> MsgGenerator[HoldResult]:
     num, duration = args["num"], args["duration"]
 
     def report() -> MsgGenerator[HoldResult]:
@@ -70,14 +93,15 @@ def hold(
     try:
         yield from loop.interruptions.emit(given)
         loop.aside = "light"
-        yield from loop.check_light()
-        loop.aside = "primary"  # Readings in the dark count towards `num`.
-        loop.patience = math.inf if loop.patience is None else loop.patience
-        loop.end = time.monotonic() + (math.inf if duration is None else duration)
-        loop.most_readings = num or math.inf
         with suppress(Spent):
+            yield from loop.check_light()
+            loop.aside = "primary"  # Readings in the dark count towards `num`.
+            loop.patience = math.inf if loop.patience is None else loop.patience
+            loop.end = time.monotonic() + (math.inf if duration is None else duration)
+            loop.most_readings = num or math.inf
             yield from loop.drive(Search(tracker.run()), args["period"])
-        yield from loop.go(tracker.volts)
+        if loop.readings:
+            yield from loop.go(tracker.volts)
         if loop.frozen:
             yield from loop.cool()
     except RunEngineControlException:

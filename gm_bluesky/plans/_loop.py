@@ -146,7 +146,7 @@ class Loop(BurstAcquisition):
                 doubts = outages = flickers = 0
                 yield from self._notice_freezing(frozen, some, used)
                 if period:
-                    yield Msg("sleep", None, max(0.0, began + period - time.monotonic()))
+                    yield from self.rest(began + period)
             if doubted is not None:
                 doubts += 1
                 if dark := (yield from self._look_for_light()):

@@ -6,6 +6,8 @@ from bluesky.preprocessors import pchain
 from bluesky.utils import MsgGenerator
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.choices import chosen
+from gm_bluesky.channels.ownership import owning, require_unkept
 from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.tuning import Tuning
@@ -20,12 +22,20 @@ from gm_bluesky.search.rig import Rig
 from gm_bluesky.search.route import Route
 
 
-def apply(movers: Channels, result: Codebook | Tuning, volts: Floats) -> MsgGenerator[None]:
-    """Move to these volts of a result, by the way that it records."""
+def apply(
+    movers: Channels, result: Codebook | Tuning, volts: Floats, approach: str = "auto"
+) -> MsgGenerator[None]:
+    """Move to these volts of a result: by the way that it records, or by part of that."""
     limits = _checks.codebook_limits(result, movers)
-    stops = [*Route.of(result, limits).via(Approach.FROM_ANYWHERE, False), volts]
+    route = Route.of(result, limits)
+    whole = route.via(Approach.FROM_ANYWHERE, False)
+    window = [] if route.window is None else route.via(Approach.FROM_ANYWHERE, True)
+    ways = {"auto": whole, "direct": [], "window": window, "full": whole}
+    stops = [*chosen("approach", approach, ways), volts]
+    require_unkept(movers.devices)
     safe = coolest(movers, None if ACTUATORS[result.actuator].heats else limits)
-    yield from parking(pchain(*map(movers.move, stops)), lambda _: movers.moves_to(safe))
+    moves = parking(pchain(*map(movers.move, stops)), lambda _: movers.moves_to(safe))
+    yield from owning(movers.devices, moves)
 
 
 def learn(loop: Loop, search: Search[Codebook], given: Codebook | None) -> MsgGenerator[Codebook]:

@@ -16,6 +16,7 @@ from bluesky import preprocessors as bpp
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException, short_uid
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky.channels.ownership import owning
 from gm_bluesky.errors import GreenMachineError, InputError
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.model.readout_checks import linear
@@ -29,6 +30,7 @@ from gm_bluesky.search.protocol import Step
 
 T = TypeVar("T")
 
+_NAP = 0.2  # seconds, at most, between looks at whether a resting run has been called off
 _VERSIONS = {"format": RUN_FORMAT, "release": version("gm-bluesky")}
 
 
@@ -88,6 +90,9 @@ class Acquisition:
         self.hinted = ["gm_share"]
         #: Whether a simulator has the plan, so that nothing is read. Known after one reading.
         self.rehearsal = False
+        #: Whether the run stages its devices. One beside other plans must leave that to them.
+        self.stages = True
+        self.called_off: Callable[[], bool] = lambda: False  #: asked before each reading
         self._moved = False
         #: Whether the mirrors have been where the search does not know of.
         self.strayed = False
@@ -100,7 +105,12 @@ class Acquisition:
 
     def spent(self) -> bool:
         late = self.readings > 0 and time.monotonic() >= self.end
-        return late or self.readings >= self.most_readings
+        return self.called_off() or late or self.readings >= self.most_readings
+
+    def rest(self, until: float) -> MsgGenerator[None]:
+        """Sleep until this time of the monotonic clock, unless the run is called off."""
+        while (left := until - time.monotonic()) > 0 and not self.called_off():
+            yield Msg("sleep", None, min(left, _NAP))
 
     def _layout(self) -> MsgGenerator[dict[str, Any]]:
         """What else the start document says of how the readings are taken."""
@@ -143,7 +153,9 @@ class Acquisition:
         }
         groups = (group for group in (self.detectors, self.mirrors, self.others) if group)
         staged = [d for group in groups for d in group.to_stage if hasattr(d, "parent")]
-        result: T = yield from bpp.stage_wrapper(self._opened(body, start), staged)
+        run = bpp.stage_wrapper(self._opened(body, start), staged if self.stages else [])
+        driven = [d for group in (self.mirrors, self.others) if group for d in group.devices]
+        result: T = yield from owning(driven, run, self.detectors.devices)
         return result
 
     def _dimensions(self) -> list[list[str]]:

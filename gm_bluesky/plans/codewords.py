@@ -18,7 +18,9 @@ from gm_bluesky.search.options import CheckOptions, HoldOptions
 from gm_bluesky.search.protocol import HoldResult, Search
 
 
-def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) -> MsgGenerator[None]:
+def apply_codeword(
+    mirrors: Sequence[Movable[Any]], codebook: Any, port: int, *, approach: str = "auto"
+) -> MsgGenerator[None]:
     """Send the light to one port. A stub: it only moves, and opens no run.
 
     Piezos go to their high and their low limit, twice round the codebook's window if it has one,
@@ -34,11 +36,14 @@ def apply_codeword(mirrors: Sequence[Movable[Any]], codebook: Any, port: int) ->
         The result of learn_codebook, or its run in the catalog.
     port : int
         The port to light, from 1.
+    approach : str
+        "auto" and "full" go that whole way. From one codeword to the next, "window" goes once
+        round the window alone, and "direct" goes straight, which may lose a little light.
     """
     movers = yield from join(mirrors, "mirrors")
     book = _bench.codebook("codebook", codebook, movers, None)
     row = _checks.port(port, len(book.volts)) - 1
-    yield from apply(movers, book, book.volts[row])
+    yield from apply(movers, book, book.volts[row], approach)
 
 
 def check_codebook(
@@ -135,6 +140,24 @@ def hold_codeword(
     md : dict
         Your own metadata for the run.
     """
+    options: dict[str, Any] = {"num": num, "duration": duration, "period": period, "seed": seed}
+    options |= {"store_every": store_every, "wait_for_light": wait_for_light, "md": md}
+    return (yield from held_codeword(detectors, mirrors, codebook, port, **options))
+
+
+def held_codeword(
+    detectors: Any,
+    mirrors: Any,
+    codebook: Any,
+    port: int,
+    *,
+    seed: Any = None,
+    wait_for_light: Any = None,
+    md: Any = None,
+    overseer: _holding.Overseer | None = None,
+    **pace: Any,
+) -> MsgGenerator[HoldResult]:
+    """`hold_codeword`, which may run in the background for an ``overseer``."""
     sensors, movers = yield from interferometer(detectors, mirrors, needs_shares=False)
     book = _bench.codebook("codebook", codebook, movers, sensors)
     bench = _bench.for_codebook(sensors, movers, book)
@@ -142,13 +165,13 @@ def hold_codeword(
     args: dict[str, Any] = {
         "codebook": book.uid,
         "port": _checks.port(port, sensors.size),
-        **_holding.pace(loop, num, duration, period, store_every),
+        **_holding.pace(loop, **pace),
         **_checks.options(seed=seed),
     }
     setup = build.Setup(bench, HoldOptions.from_dict(args))
     loop.watch = LightWatch(bench.readout)  # Even a lone detector is steady while it is held.
     tracker = build.tracker(setup, book)
     given = codebook_streams(tracker.codebook, "previous_")
-    body = _holding.hold(loop, tracker, given, args, tracker.codebook.power)
+    body = _holding.hold(loop, tracker, given, args, overseer, tracker.codebook.power)
     layout = {"view": "hold", "search": setup.stored(), "expected_readings": args["num"]}
     return (yield from loop.run(body, "hold_codeword", args, md, **layout))

@@ -171,6 +171,24 @@ def hold_tuning(
     md : dict
         Your own metadata for the run.
     """
+    options: dict[str, Any] = {"num": num, "duration": duration, "period": period, "seed": seed}
+    options |= {"store_every": store_every, "wait_for_light": wait_for_light, "md": md}
+    return (yield from held_tuning(detectors, shifters, transmitter, tuning, **options))
+
+
+def held_tuning(
+    detectors: Any,
+    shifters: Any,
+    transmitter: Any,
+    tuning: Any,
+    *,
+    seed: Any = None,
+    wait_for_light: Any = None,
+    md: Any = None,
+    overseer: _holding.Overseer | None = None,
+    **pace: Any,
+) -> MsgGenerator[HoldResult]:
+    """`hold_tuning`, which may run in the background for an ``overseer``."""
     sensors, movers, sender = yield from _receiver(detectors, shifters, transmitter)
     found = _checks.tuning("tuning", tuning, movers)
     _check_devices(found.circuit, len(found.code), sensors, movers, sender)
@@ -183,9 +201,9 @@ def hold_tuning(
     args = {"tuning": found.uid, "transmitter": sender.names[0]}
     loop = Loop(sensors, movers, bench, wait_for_light)
     loop.others, given = sender, tuning_streams(found, "previous_")
-    args |= _holding.pace(loop, num, duration, period, store_every) | _checks.options(seed=seed)
+    args |= _holding.pace(loop, **pace) | _checks.options(seed=seed)
     setup = build.Setup(bench, HoldTuningOptions.from_dict(args))
-    body = _holding.hold(loop, build.tuning_tracker(setup, found), given, args)
+    body = _holding.hold(loop, build.tuning_tracker(setup, found), given, args, overseer)
     layout = {"view": "hold", "search": setup.stored(), "expected_readings": args["num"]}
     return (yield from loop.run(body, "hold_tuning", args, md, **layout))
 

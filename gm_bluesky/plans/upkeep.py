@@ -10,13 +10,14 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Movable, Readable
 from bluesky.utils import MsgGenerator
 
+from gm_bluesky.channels.ownership import owning
 from gm_bluesky.estimation.arrays import checked_turns
 from gm_bluesky.model.actuators import DEFAULT_ACTUATOR
 from gm_bluesky.model.readouts import DEFAULT_READOUT
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import join
-from gm_bluesky.plans._parking import coolest, parking
+from gm_bluesky.plans._parking import Move, coolest, parking
 from gm_bluesky.plans.codewords import apply_codeword, check_codebook
 from gm_bluesky.plans.learning import learn_codebook
 from gm_bluesky.search.options import SearchOptions
@@ -139,9 +140,11 @@ def maintain_codebook(
                 yield from bps.sleep(min(left, 1.0))
         return book
 
-    end = time.monotonic() + (math.inf if allowed is None else allowed)
-    if book is None:
-        book = yield from learn(None, 0)
-    # Between runs, and at the start of each, the shifters are where the last one left them.
-    places = movers.moves_to(safe) if codebook is None else []
-    return (yield from parking(upkeep(book), lambda _: places))
+    def body() -> MsgGenerator[Codebook]:
+        first = book or (yield from learn(None, 0))
+        # Between runs, and at the start of each, the shifters are where the last one left them.
+        places[:] = movers.moves_to(safe) if book is None else []
+        return (yield from parking(upkeep(first), lambda _: places))
+
+    end, places = time.monotonic() + (math.inf if allowed is None else allowed), list[Move]()
+    return (yield from owning(movers.devices, body()))

@@ -9,6 +9,7 @@ from caproto import (
     AccessRights,
     AlarmSeverity,
     AlarmStatus,
+    ChannelChar,
     ChannelDouble,
     ChannelEnum,
     ChannelInteger,
@@ -86,3 +87,7 @@ def choice(*choices: str, value: int = 0) -> Any:
 
 class Text(_Record, ChannelString):  # type: ignore[misc]
     """A field that holds a name or a link."""
+
+
+class LongText(_Record, ChannelChar):  # type: ignore[misc]
+    """A waveform record of characters, for more than the 39 of a string."""

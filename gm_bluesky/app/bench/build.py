@@ -159,6 +159,7 @@ def _assemble(file: BenchFile, name: str, site: Site) -> Bench:
     )
     for bank in bench.devices.values():
         site.cleanup.callback(bank.close)
+        bank.hardware_ids = bench.hardware_ids  # which a plan claims, if no session has
     if file.burst:
         burst_flyer(file.burst, bench.mirrors, bench.detectors, transmitter)
     return bench

@@ -16,7 +16,7 @@ from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
 from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import Bench
 from gm_bluesky.app.cli.options import parse_md
-from gm_bluesky.app.session.endings import (
+from gm_bluesky.app.endings import (
     ENDINGS,
     LONGEST_ENDING,
     handling,

@@ -12,7 +12,7 @@ from contextlib import suppress
 from filelock import Timeout
 
 from gm_bluesky._util.files import replace_text
-from gm_bluesky.app.bench.lock import user_name
+from gm_bluesky.channels.claims import user_name
 from gm_bluesky.app.queue import control
 from gm_bluesky.app.queue.client import USER_GROUP, Client
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder

@@ -7,7 +7,7 @@ from typing import Any
 from bluesky_queueserver import validate_plan
 
 from gm_bluesky._util.wording import suggest
-from gm_bluesky.app.bench.lock import user_name
+from gm_bluesky.channels.claims import user_name
 from gm_bluesky.app.queue.client import USER_GROUP, Client
 from gm_bluesky.app.queue.folder import QueueError
 from gm_bluesky.app.queue.items import Item

@@ -76,10 +76,12 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
 
 def _abort_and_leave(engine: Any) -> NoReturn:
     """End the plan as an abort does, which needs neither the manager nor its store."""
-    from gm_bluesky.app.session.endings import end_plan
+    from gm_bluesky.app.endings import end_plan
+    from gm_bluesky.channels.ownership import close_keepers
 
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     try:
+        close_keepers()
         end_plan(engine, "The queue was ended.")
     finally:
         os._exit(0)  # the run is in its journal, from which the next session stores it

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,17 +15,21 @@ from bluesky import RunEngine
 
 from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import Bench, load_bench
-from gm_bluesky.app.bench.lock import BenchLock
-from gm_bluesky.app.defaults import PATIENCE
-from gm_bluesky.app.session.endings import end_plan, guarding, unfailing_output
+from gm_bluesky.app.defaults import BURST_MEANS, PATIENCE
+from gm_bluesky.app.endings import end_plan, guarding, unfailing_output
+from gm_bluesky.app.phase_lock.device import Home, PhaseLock, homes
 from gm_bluesky.app.session.light_guard import LightGuard
 from gm_bluesky.app.session.metadata import check_metadata, validate_start
 from gm_bluesky.app.session.plans import bind_plans
 from gm_bluesky.catalog import CatalogError, Recorder
+from gm_bluesky.catalog.codebooks import named_codebook
 from gm_bluesky.catalog.deferred import DeferredCatalog
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.catalog.tiled.remote import check_reachable
+from gm_bluesky.catalog.tunings import named_tuning
+from gm_bluesky.channels.claims import BenchLock
+from gm_bluesky.channels.ownership import keepers_of
 from gm_bluesky.errors import InputError
 
 _STOCK_PLANS = (bp.count, bp.scan, bp.rel_scan, bp.list_scan, bp.grid_scan)
@@ -47,6 +52,7 @@ class Session:
     cat : the databroker catalog, opened on first use.
     bench, mirrors, detectors, shutters : the bench and its devices. `shutters` may be None.
     shifters, transmitter : `mirrors` by another name, and a circuit's transmitter or None.
+    lock : a `PhaseLock` on the bench's newest good codebook or tuning. It starts released.
     cleanup : an ExitStack of what `close` gives up.
     plans : the plans of `gm_bluesky.plans`, as attributes. These also take "latest", a run's name
         or a file as a codebook or a tuning, and default to what the bench file says.
@@ -73,7 +79,16 @@ class Session:
         if not queued:
             self.RE.context_managers = [unfailing_output, *self.RE.context_managers]
         self.RE.loop.set_exception_handler(_ignore_late_status)
-        plans = bind_plans(bench, lambda: open_listing(recorder.location, offline=True))
+        listing = partial(open_listing, recorder.location, offline=True)
+        plans = bind_plans(bench, listing)
+
+        def named(name: Any, tuned: bool) -> Any:
+            return (named_tuning if tuned else named_codebook)(name, listing, bench.name)
+
+        homes[bench.mirrors] = Home(self.RE, recorder, named)
+        self.cleanup.callback(homes.pop, bench.mirrors, None)
+        pace: Any = {"period": 0, "store_every": BURST_MEANS} if bench.burst else {}
+        self.lock = PhaseLock(bench.detectors, bench.mirrors, transmitter=bench.transmitter, **pace)
         if queued:
             from gm_bluesky.app.session.queued import for_queue, name_device_faults
 
@@ -97,6 +112,7 @@ class Session:
             **{plan.__name__: plan for plan in (*_STOCK_PLANS, *_STOCK_STUBS)},
             **vars(self.plans),
             **self.bench.devices,
+            "lock": self.lock,
             "session": self,
             "bench": self.bench,
             "RE": self.RE,
@@ -114,11 +130,14 @@ class Session:
         return names
 
     def close(self, *, wait: bool | None = True) -> None:
-        """Abort a paused plan, finish writing the catalog, and give up the bench.
+        """Abort a paused plan, park a lock, finish writing the catalog, and give up the bench.
 
         `wait` is that of `Recorder.close`: whether the last runs are first copied to Tiled.
         """
         with self.cleanup:
+            for keeper in keepers_of([self.mirrors]):  # The user may have made locks too.
+                keeper.close()
+            self.lock.close()
             if self.RE.state == "paused":
                 end_plan(self.RE, "The session was closed.")
             self._recorder.close(wait=wait)

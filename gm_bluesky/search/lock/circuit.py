@@ -32,6 +32,15 @@ class TuningTracker(Tracker):
         self._words = np.arange(pairs) % len(tuning.ports) + 1
         self._latest = defaultdict[int, deque[float]](lambda: deque(maxlen=3))  # pairs, by word
 
+    def onward(self, calibrated: Tuning, port: int) -> Tuning:
+        return replace(self._now(), window=None, shares=calibrated.shares, uid=calibrated.uid)
+
+    def _now(self) -> Tuning:
+        """The tuning at the setpoint, with the drift that has been followed put into its model."""
+        followed = self._response.mixed((self._sorting - self._own)[None])[0]
+        model = replace(self._model, offset=self._model.offset + followed)
+        return replace(self._tuning, volts=self.volts, model=model, ok=True)
+
     def _start(self) -> Routine[None]:
         yield None
         tuning = self._tuning
@@ -92,15 +101,11 @@ class TuningTracker(Tracker):
     def _relock(self) -> Routine[None]:
         earlier, rig = self._tuning, self.rig
         level = float(self._signals(self._last[1][None, None], np.array([self._last_word])).item())
-        # The drift that has been followed so far is put into the model.
-        followed = self._response.mixed((self._sorting - self._own)[None])[0]
-        model = replace(self._model, offset=self._model.offset + followed)
         told: dict[str, Any] = {
             "circuit": earlier.circuit.to_dict(),
             "code": stored_code(earlier.code),
         }
-        now = replace(earlier, volts=self.volts, model=model, ok=True)
-        found = yield from tune(rig, self.rng, TuneOptions.from_dict(told), now)
+        found = yield from tune(rig, self.rng, TuneOptions.from_dict(told), self._now())
         self._count_readings()
         if found.ok and np.array_equal(found.ports, earlier.ports):
             self._tuning = found

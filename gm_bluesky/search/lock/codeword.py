@@ -4,9 +4,13 @@ The errors are estimated from all ports (`multiport`) while the model passes its
 from the locked port alone (`single_port`).
 """
 
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from gm_bluesky._util.arrays import Floats
+from gm_bluesky._util.arrays import Floats, wrap
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.lock.matrix import TrackedMatrix
@@ -33,6 +37,18 @@ class CodewordTracker(Tracker):
         self._matrix = TrackedMatrix(model, port - 1, codebook.wiring) if model else None
         self._single, self._multi = SinglePortLock(rig, rng, pairs), self._new_multiport()
         self._stale = False  # whether the model has ever failed its test
+
+    def onward(self, calibrated: Codebook, port: int) -> Codebook:
+        """The inputs' drift is the same for every port, so another's codeword is moved by it."""
+        volts, setpoint = calibrated.volts.copy(), copy(self._setpoint)
+        if port != self.port:
+            drift = wrap(-setpoint.phases(volts[self.port - 1]))
+            setpoint.set(volts[port - 1])
+            setpoint.shift(wrap(drift - np.angle(np.exp(1j * drift).sum())))
+            setpoint.keep_in_range(self._single.dither)
+        volts[port - 1] = setpoint.volts()
+        direct: dict[str, Any] = {"approach": "direct", "window": None, "limits": self.rig.limits}
+        return replace(calibrated, volts=volts, volts_per_turn=self._v2pi, **direct)
 
     def _start(self) -> Routine[None]:
         """Go to the codeword, and find what signal to expect."""

@@ -171,6 +171,8 @@ class LockParameters:
     scan_photons: float = 5.0
     #: Passes of a scan over all shifters, at most. The dither does what is left.
     scan_passes: int = 4
+    #: Of the codebook's power fraction. With this much in two batches, the lock has settled.
+    settled_fraction: float = 0.97
     #: Of the codebook's power fraction. A lock that ends with less is not ok.
     ok_fraction: float = 0.9
 

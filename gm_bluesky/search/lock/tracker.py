@@ -10,6 +10,8 @@ counts as lost only after four low readings in a row, and the verdict is a media
 
 from collections import deque
 from collections.abc import Sequence
+from statistics import median
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +35,10 @@ class Tracker:
         """``due`` is the power fraction that was calibrated, and ``pairs`` those of a batch."""
         self._words = np.zeros(pairs, int)  # of each pair of the batch, if there is a transmitter
         self.rig, self.rng, self.volts, self._due = rig, rng, volts.copy(), due
+        self.batches = 0  #: of the dither, so far
+        self.locked: bool | None = None  #: None until it has first locked, or has had to relock
+        #: The power fraction at the lit port and at every port, in the last batch of the dither.
+        self.light: tuple[float, Floats] | None = None
         self._relocks = self._resets = self._readings = 0
         self._sum = 0.0  # of the port's power fraction over all readings
         self._fractions = deque[float](maxlen=TUNED.median_points)  # the latest of them
@@ -64,6 +70,7 @@ class Tracker:
             lost = TUNED.lost - TUNED.significance * np.median(self._differences, axis=0)[0]
             low = signals.max(axis=1).mean() < lost * self._expected
             losses = losses + 1 if dimmer and low else 0
+            self._assess(pairs, losses)
             if losses >= 2:
                 self._relocks += 1
                 # The verdict is "lost" until new readings show otherwise.
@@ -75,6 +82,25 @@ class Tracker:
                 self._expected += TUNED.expected_rate * max(self._level - self._expected, 0)
                 self._power += (TUNED.expected_rate if self._power else 1) * (power - self._power)
                 yield from self._correct(points, pairs)
+
+    def onward(self, calibrated: Any, port: int) -> Any:
+        """The codebook or the tuning with which another hold goes on from here, by a direct move.
+
+        ``calibrated`` is the one that the first of these holds began with.
+        """
+        raise NotImplementedError
+
+    def _assess(self, pairs: Floats, losses: int) -> None:
+        """Bring `locked` and `light` up to date. It takes more light to lock than to stay so."""
+        fractions = shares_of(pairs)
+        own = fractions[np.arange(len(pairs)), :, self._ports_of(self._words) - 1]
+        self.batches, self.light = self.batches + 1, (float(own.mean()), fractions[-1].mean(axis=0))
+        level = min([median(self._fractions), *self._each_word()]) / max(self._due, 1e-300)
+        if losses >= 2 or (self.locked and level < TUNED.lost):
+            self.locked = False
+        elif not losses and len(self._fractions) >= 4 and self.batches > 1:
+            steady = len(self._fractions) == TUNED.median_points and level >= TUNED.ok_fraction
+            self.locked = True if steady or level >= TUNED.settled_fraction else self.locked
 
     def _start(self) -> Routine[None]:
         """Go to the calibrated volts, and find what signal to `_expect`."""

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gm_bluesky.app.bench.build import load_bench
-from gm_bluesky.app.bench.lock import BenchBusyError, BenchLock
+from gm_bluesky.channels.claims import BenchBusyError, BenchLock
 from gm_bluesky.devices import HardwareError
 from gm_bluesky.devices.photodiodes import SaturationWarning
 from gm_bluesky.devices.visa.link import Link

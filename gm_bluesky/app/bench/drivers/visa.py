@@ -16,7 +16,6 @@ from pydantic import (
 )
 
 from gm_bluesky._util.arrays import MAX_CHANNELS
-from gm_bluesky.app.bench.lock import BenchLock
 from gm_bluesky.app.bench.tables import (
     BankTable,
     Detectors,
@@ -32,6 +31,7 @@ from gm_bluesky.app.bench.tables import (
     listed,
     names,
 )
+from gm_bluesky.channels.claims import BenchLock
 from gm_bluesky.errors import InputError
 
 if TYPE_CHECKING:

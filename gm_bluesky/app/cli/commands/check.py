@@ -35,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.app.bench.build import load_bench
     from gm_bluesky.app.bench.check import Findings, inspect_bench
-    from gm_bluesky.app.bench.lock import BenchLock
+    from gm_bluesky.channels.claims import BenchLock
     from gm_bluesky.devices.camera import CameraInputs
 
     findings = Findings()

@@ -1,15 +1,8 @@
 """``gm-bluesky ioc``: serve the simulated bench over Channel Access."""
 
 import argparse
-import ipaddress
-import os
-import re
-import signal
-import socket
-from contextlib import suppress
 
-from gm_bluesky.app.cli import options
-from gm_bluesky.errors import InputError
+from gm_bluesky.app.cli import options, serving
 
 _UPDATES_PER_SECOND = 160  # leaves a server and a client in Python time for their other work
 # Habits of real instruments, each as the settings of the IOC that bring it about.
@@ -36,15 +29,7 @@ MISHAPS: dict[str, dict[str, float]] = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_bench(parser)
-    parser.add_argument(
-        "--prefix", default="GMSIM:", help="start of each PV name (default: GMSIM:)"
-    )
-    parser.add_argument(
-        "--interface",
-        default="127.0.0.1",
-        metavar="ADDRESS",
-        help="IPv4 address to listen on (default: 127.0.0.1, this computer only)",
-    )
+    serving.add_address(parser, "GMSIM:")
     parser.add_argument(
         "--scan-period",
         type=options.at_least(0.005),
@@ -63,15 +48,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if not re.fullmatch(r"[\w:;<>\[\]{}+-]{0,30}", args.prefix, re.ASCII):
-        raise InputError(f"--prefix {args.prefix!r} cannot start a PV name. Give one like GMSIM:")
-    if _own_address(args.interface).is_loopback:
-        os.environ["EPICS_CAS_AUTO_BEACON_ADDR_LIST"] = "NO"
-        os.environ["EPICS_CAS_BEACON_ADDR_LIST"] = args.interface
+    serving.check_address(args)
 
     from gm_bluesky.app.bench.source import load_simulator
     from gm_bluesky.sim.ioc import BenchIOC
-    from gm_bluesky.sim.ioc_server import serve
 
     piezos = {} if args.bench else {"settling_time": 0.02}
     bench = load_simulator(args.bench, ports=args.ports, real_time=True, **piezos)
@@ -88,18 +68,5 @@ def run(args: argparse.Namespace) -> int:
         )
         await ioc.run()
 
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # ignored in a background job
-    with suppress(KeyboardInterrupt):
-        serve(ioc.pvs, args.interface, announce_and_run)
+    serving.until_interrupted(ioc.pvs, args.interface, announce_and_run)
     return 0
-
-
-def _own_address(text: str) -> ipaddress.IPv4Address:
-    try:
-        address = ipaddress.IPv4Address(text)
-        with socket.socket() as probe:
-            probe.bind((text, 0))
-    except (ValueError, OSError):
-        raise InputError(f"--interface {text!r} is not an IPv4 address of this computer.") from None
-    return address

@@ -13,6 +13,7 @@ from typing import Any
 from bluesky import RunEngine
 
 from gm_bluesky._util.relay import Relay
+from gm_bluesky.channels.ownership import close_keepers
 from gm_bluesky.plans._parking import abandoned
 
 Handler = Callable[[int, FrameType | None], object]
@@ -25,7 +26,7 @@ ENDINGS = [*UNATTENDED, signal.SIGTERM]
 LONGEST_ENDING = 60.0  #: seconds, after which a process that is stuck in a device ends all the same
 _POLL = 0.02  # seconds
 
-_guarded: list[RunEngine] = []
+_guarded: list[RunEngine | None] = []
 _ending = threading.Lock()
 if hasattr(os, "register_at_fork"):  # A child has no RunEngine's thread to wait for.
     os.register_at_fork(after_in_child=_guarded.clear)
@@ -79,8 +80,11 @@ def end_plan(engine: RunEngine, reason: str) -> None:
 
 
 @contextmanager
-def guarding(engine: RunEngine) -> Iterator[None]:
-    """While it lasts, a signal that would end the process at once does so only after parking."""
+def guarding(engine: RunEngine | None) -> Iterator[None]:
+    """While it lasts, a signal that would end the process at once does so only after parking.
+
+    That is of the `engine`'s plan, and of every background lock.
+    """
     unclaimed = [number for number in ENDINGS if signal.getsignal(number) is signal.SIG_DFL]
     _guarded.append(engine)
     try:
@@ -89,7 +93,8 @@ def guarding(engine: RunEngine) -> Iterator[None]:
                 signal.signal(number, _end)
         yield
     finally:
-        _guarded[:] = [each for each in _guarded if each is not engine]
+        with suppress(ValueError):  # A forked child has forgotten it.
+            _guarded.remove(engine)
         with suppress(ValueError):
             for number in ENDINGS:
                 if not _guarded and signal.getsignal(number) is _end:
@@ -102,7 +107,8 @@ def _end(number: int, _: object) -> None:
         last_resort = threading.Timer(LONGEST_ENDING, os._exit, [128 + number])
         last_resort.daemon = True
         last_resort.start()
-        for engine in list(_guarded):
+        close_keepers()  # first, so that no plan hands the shifters back
+        for engine in filter(None, _guarded.copy()):
             end_plan(engine, reason)
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)

@@ -13,6 +13,7 @@ import socket
 import sys
 import tempfile
 import uuid
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
@@ -24,6 +25,8 @@ from gm_bluesky._util.files import replacing
 from gm_bluesky.errors import GreenMachineError
 
 FORMAT = 1
+
+_held = Counter[str]()  # the hardware that this process has claimed
 
 
 class BenchBusyError(GreenMachineError):
@@ -40,12 +43,13 @@ class BenchLock:
 
     def __init__(self, hardware_ids: Iterable[str], holder: str | None = None) -> None:
         self._lock: FileLock | None = None
-        ids = set(hardware_ids)
+        self._ids = ids = set(hardware_ids)
         if not ids:
             return
         self._claim = _folder() / f"{uuid.uuid4().hex}.json"
         self._lock = _lock_of(self._claim)
         self._lock.acquire()
+        _held.update(ids)
         try:
             self._write_claim(ids, holder or _command())
             for other in self._claim.parent.glob("*.json"):
@@ -62,6 +66,7 @@ class BenchLock:
             self._lock.release()
             _remove(self._claim)
             self._lock = None
+            _held.subtract(self._ids)
 
     def __enter__(self) -> "BenchLock":
         return self
@@ -80,6 +85,11 @@ class BenchLock:
         with replacing(self._claim) as draft:
             draft.write_text(json.dumps(claim), encoding="utf-8")
             draft.chmod(0o644)  # whatever the umask, since other users must read it
+
+
+def unclaimed(hardware_ids: Iterable[str]) -> list[str]:
+    """Those that this process has no claim on."""
+    return [name for name in hardware_ids if _held[name] <= 0]
 
 
 def user_name() -> str:

@@ -4,11 +4,11 @@ import sys
 import pytest
 
 from gm_bluesky import start_session
-from gm_bluesky.app.bench.lock import BenchBusyError, BenchLock, user_name
+from gm_bluesky.channels.claims import BenchBusyError, BenchLock, user_name
 from tests.app.cli.command import call, hardware_bench
 
 HOLDER = """
-from gm_bluesky.app.bench.lock import BenchLock
+from gm_bluesky.channels.claims import BenchLock
 lock = BenchLock(["LAB:M1", "LAB:M2"], "a night's hold")
 print(flush=True)
 input()
