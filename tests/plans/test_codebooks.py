@@ -11,6 +11,7 @@ from gm_bluesky.catalog import load_codebook, save_codebook
 from gm_bluesky.estimation.runs import fit_record
 from gm_bluesky.records import RunRecord
 from gm_bluesky.search.rerun import verify_record
+from harness.drive import learn
 from tests.benches import OtherBench, devices
 from tests.plans.test_benches import opened, run
 
@@ -116,3 +117,17 @@ def test_a_hold_in_decibels_is_fitted_from_its_linear_powers(RE, tmp_path, monke
     )
     assert fit_record(record).readout == "dB"
     assert fitted[0] == pytest.approx(10 ** (record.readings["detectors"] / 10))
+
+
+@pytest.mark.parametrize(("approach", "moves"), [("auto", 7), ("window", 3), ("direct", 1)])
+def test_only_the_default_approach_goes_to_the_limits(RE, approach, moves):
+    bench = OtherBench(seed=2)
+    book = learn(bench, 0)
+    RE(plans.apply_codeword(devices(bench)[1], book, 1))
+    sets = []
+    RE.msg_hook = lambda message: message.command == "wait" and sets.append(bench.volts)
+    RE(plans.apply_codeword(devices(bench)[1], book, 3, approach=approach))
+    assert len(sets) == moves and (np.ptp(sets) == 75) == (approach == "auto")
+    assert bench.shares()[2] > 0.96 * bench.ceilings()[2]
+    with pytest.raises(InputError, match="approach"):
+        RE(plans.apply_codeword(devices(bench)[1], book, 3, approach="straight"))

@@ -121,3 +121,70 @@ def test_every_way_in_parks(tmp_path, way, output, signals, locked):
     (journal,) = (tmp_path / "cat" / "journal").glob("*.jsonl*")
     kind, stop = json.loads(journal.read_text().splitlines()[-1])
     assert (kind, stop["exit_status"]) == ("stop", "abort")
+
+
+LOCK_SCRIPT = """
+import atexit, sys, gm_bluesky, box
+from concurrent.futures import ThreadPoolExecutor
+from bluesky import RunEngine, plan_stubs as bps
+from gm_bluesky.app.bench.build import load_bench
+from gm_bluesky.catalog import load_codebook
+
+pool, write = ThreadPoolExecutor(1), box.Heaters.write  # as the driver for VISA has
+box.Heaters.write = lambda *arguments: pool.submit(write, *arguments).result()
+if "bare" in sys.argv:
+    RE, bench = RunEngine(), load_bench("bench.toml")
+    lock = gm_bluesky.PhaseLock([bench.detectors], [bench.mirrors], load_codebook("book.json"))
+else:
+    session = gm_bluesky.start_session("bench.toml", "cat")
+    RE, lock = session.RE, session.lock
+    lock.codebook = "book.json"
+    atexit.register(session.close, wait=None)  # which spares this test the wait for Tiled
+RE(bps.mv(lock.port, 2))
+open("locked", "w").close()
+sys.stdin.read()
+"""
+APPLY_SCRIPT = """
+from bluesky import RunEngine
+from gm_bluesky.app.bench.build import load_bench
+from gm_bluesky.catalog import load_codebook
+from gm_bluesky.plans import apply_codeword
+
+RunEngine()(apply_codeword([load_bench("bench.toml").mirrors], load_codebook("book.json"), 1))
+"""
+
+
+@pytest.mark.parametrize(
+    ("way", "ending"), [("session", "exit"), ("session", "SIGHUP"), ("bare", "SIGTERM")]
+)
+def test_a_background_lock_parks_when_its_process_ends(tmp_path, way, ending):
+    files = {
+        "box.py": DRIVER,
+        "bench.toml": BENCH,
+        "lock.py": LOCK_SCRIPT,
+        "apply.py": APPLY_SCRIPT,
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    save_codebook(learn(SimBench(chip(4, 0)), 0), tmp_path / "book.json")
+
+    def as_from_a_terminal():
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
+    options = {"cwd": tmp_path, "stdin": subprocess.PIPE, "preexec_fn": as_from_a_terminal}
+    with subprocess.Popen([sys.executable, "lock.py", way], **options) as child:
+        try:
+            wait_for((tmp_path / "locked").exists)
+            assert any(json.loads((tmp_path / "volts").read_text().splitlines()[-2]))
+            if ending != "SIGHUP":  # Meanwhile a bare RunEngine in another process is kept out.
+                command = [sys.executable, "apply.py"]
+                other = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+                assert "The bench is in use by" in other.stderr
+            child.stdin.close() if ending == "exit" else child.send_signal(getattr(signal, ending))
+            assert child.wait(60) == (0 if ending == "exit" else -getattr(signal, ending))
+        finally:
+            child.kill()
+    assert not any(json.loads((tmp_path / "volts").read_text().splitlines()[-1]))
+    if way == "session":
+        (journal,) = (tmp_path / "cat" / "journal").glob("*.jsonl*")
+        assert json.loads(journal.read_text().splitlines()[-1])[0] == "stop"
