@@ -96,6 +96,6 @@ def test_a_long_journal_is_joined_by_its_head_and_tail(tmp_path):
 
 
 def test_the_newest_line_is_read_even_if_it_is_longer_than_a_look(tmp_path):
-    documents = make_run([{"x": "x" * 2 * LOOK_BYTES}] * 5)
+    documents = make_run([{"x": "x" * 5 * LOOK_BYTES}] * 5)
     (tmp_path / "run.jsonl").write_bytes(b"".join(journal_lines(documents[:-1])))
     assert [page.seq_num[0] for _, page in JournalTail(tmp_path / "run.jsonl").look()] == [1, 5]

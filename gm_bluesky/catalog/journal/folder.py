@@ -24,10 +24,12 @@ import logging
 import os
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 from urllib.parse import quote, unquote, urlsplit
 
 import platformdirs
@@ -36,7 +38,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from gm_bluesky._util.files import Location, replace_text
 from gm_bluesky._util.versions import refuse_newer
 from gm_bluesky.catalog.errors import CatalogError
-from gm_bluesky.catalog.journal.file import Document, read_start
+from gm_bluesky.catalog.journal.file import Document, is_closed, read_start
 from gm_bluesky.errors import InputError
 
 FORMAT = 1
@@ -65,7 +67,7 @@ class CatalogFolder:
     origin: "CatalogFolder | None" = None
 
     @classmethod
-    def at(cls, location: Location) -> "CatalogFolder":
+    def at(cls, location: Location) -> Self:
         """Interpret a folder, an http(s) address, or None for the default. Touches no file."""
         home = platformdirs.user_data_path("gm-bluesky", appauthor=False)
         if location is None:
@@ -251,6 +253,20 @@ class CatalogFolder:
         for uid in self.uids():
             if isinstance(scan_id := (read_start(self.journal(uid)) or {}).get("scan_id"), int):
                 yield scan_id
+
+
+class WatchedFolder(CatalogFolder):
+    """A folder for an onlooker, which holds no lock that a recorder could have to wait for."""
+
+    def is_live(self, uid: str) -> bool:
+        """Whether the run lacks its stop document, and its recorder is alive."""
+        if sys.platform == "win32":  # which has no shared locks
+            return super().is_live(uid)
+        # A probe of a free lock makes the run look live to others, so a closed run is not probed.
+        with contextlib.suppress(FileNotFoundError):
+            if is_closed(self.journal(uid)):
+                return False
+        return _is_locked(self._run_lock(uid))
 
 
 @functools.cache

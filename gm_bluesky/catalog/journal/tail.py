@@ -8,8 +8,12 @@ from gm_bluesky.catalog.journal.codec import decode
 from gm_bluesky.catalog.journal.file import Document, descriptor_of
 from gm_bluesky.records.pages import Page
 
-# The most bytes of readings that one look decodes: some 10 ms of work, or 500 readings at 16 ports.
+# The bytes of readings that one look decodes: some 10 ms of work, or 500 readings at 16 ports.
 LOOK_BYTES = 1_000_000
+# Single events of many ports are so long that a look takes a dozen, for some to be consecutive.
+_FEWEST_EVENTS, _LONGEST_LOOK = 12, 4 * LOOK_BYTES
+# By these fields our own plans' events are known, should their descriptor have been skipped.
+_STREAM_OF_FIELD = {"gm_stage": "primary", "worst_share": "result"}
 _GIVEN = "previous_"  # the streams of the result that a plan was given, which precede its readings
 
 
@@ -24,7 +28,7 @@ class JournalTail:
         self.offset = 0  #: the end of the last whole line that was read
         self.bytes_read = 0
         self._streams: dict[str, str] = {}
-        self._head_left = LOOK_BYTES
+        self._head_left = self._look_bytes = LOOK_BYTES
 
     def look(self) -> Iterator[tuple[str, Page]]:
         """Yield new rows with their stream's name. Of a large backlog, only the end is read.
@@ -34,8 +38,8 @@ class JournalTail:
         with self.path.open("rb") as file:
             size = file.seek(0, 2)
             while self.offset < size and self.stop is None:
-                if self._head_left <= 0 and size - self.offset > LOOK_BYTES:
-                    self.offset = self._line_start(file, size - LOOK_BYTES)
+                if self._head_left <= 0 and size - self.offset > self._look_bytes:
+                    self.offset = self._line_start(file, size - self._look_bytes)
                 file.seek(self.offset)
                 line = file.readline()
                 self.bytes_read += len(line)
@@ -63,6 +67,8 @@ class JournalTail:
             return None
         if self.start and not stream.startswith(_GIVEN):
             self._head_left -= len(line)
+        if stream == "primary" and line.startswith(b'["event"'):
+            self._look_bytes = min(max(LOOK_BYTES, _FEWEST_EVENTS * len(line)), _LONGEST_LOOK)
         try:
             return self._see(*decode(line))
         except (ValueError, TypeError, KeyError, AttributeError):  # the header, or a damaged line
@@ -77,8 +83,8 @@ class JournalTail:
             stream = self._streams[document["uid"]] = document.get("name", "primary")
             self.counts.setdefault(stream, 0)
         elif name in ("event", "event_page") and (page := Page.of(name, document)):
-            if "gm_stage" in page.data:  # a reading, whose descriptor may have been skipped
-                self._streams.setdefault(document["descriptor"], "primary")
+            for field in page.data.keys() & _STREAM_OF_FIELD:
+                self._streams.setdefault(document["descriptor"], _STREAM_OF_FIELD[field])
             stream = self._streams[document["descriptor"]]
             self.counts[stream] = max(self.counts.get(stream, 0), int(page.seq_num[-1]))
             return stream, page
