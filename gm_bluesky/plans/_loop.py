@@ -81,7 +81,7 @@ class Loop(BurstAcquisition):
             self.strayed |= move
             if shows_light(here := np.array(seen)[-unmoved:], readout):
                 break
-            self.dark = number > 1
+            self.dark = number > 1 + (self.detectors.size == 1)  # which needs a third reading
             if number >= fewest:
                 yield from self._wait_in_dark(began, patience, np.array(seen))
             if move := self._has_nulls and number % (_EACH if number < fewest else _RETRY) == 0:

@@ -140,6 +140,18 @@ def test_it_takes_any_devices_on_other_physics(RE):
         lock.close()
 
 
+def test_one_detector_is_enough(RE, lab_of):
+    lab, states = lab_of(), []
+    book = RE(plans.learn_codebook([lab.d.pd2], [lab.m], volts_per_turn=15, seed=1)).plan_result
+    lock = PhaseLock(lab.d.pd2, lab.m, book, period=0)
+    lock.state.subscribe(lambda value, **_: states.append(value), run=False)
+    try:
+        RE(bps.mv(lock.port, 1))
+        assert states == ["locking", "locked"] and lab.score(2) > 0.95
+    finally:
+        lock.close()
+
+
 def test_a_suspender_waits_while_the_lock_is_lost(RE, lab_of):
     lab, states = lab_of(), []
     lab.lock.state.subscribe(lambda value, **_: states.append(value), run=False)

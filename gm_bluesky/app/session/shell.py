@@ -91,9 +91,12 @@ def _stock_table(_: str, start: Any) -> tuple[list[Any], list[Any]]:
     """Print the readings of `count`, `scan` and the like, which get no progress bar."""
     if "gm" in start:
         return [], []
-    members = [f"detectors_pd{port}" for port in range(1, 9)]  # a table cannot show the array
+    shown = {
+        "detectors": [f"detectors_pd{port}" for port in range(1, 9)],  # and not their array
+        "lock": ["lock_port", "lock_locked", "lock_share"],
+    }
     fields = [*start.get("motors", ()), *start.get("detectors", ())]
-    fields = [name for field in fields for name in (members if field == "detectors" else [field])]
+    fields = [name for field in fields for name in shown.get(field, [field])]
     return [LiveTable(fields)], []
 
 
