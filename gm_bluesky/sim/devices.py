@@ -96,4 +96,5 @@ class SimPhotodiodes(Inputs):
             return self._rows[:, channels]
 
     def _now(self, count: int) -> object:
-        return count, self._bench.readings, self._bench.laser_on, self._bench.light().tobytes()
+        bench = self._bench
+        return count, bench.readings, bench.laser_on, bench.attenuation_db, bench.light().tobytes()

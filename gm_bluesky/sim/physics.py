@@ -72,6 +72,7 @@ class SimBench:
         self.ports, self.mirrors = settings.shape
         self.limits = settings.limits
         self.laser_on = True
+        self.attenuation_db = settings.attenuation_db  #: of the laser, and of no other light
         self.shutters = np.ones(self.mirrors)  #: 1 is open, 0 closed
         self.readings = 0
         self.time = self.travel = self.heat = self.photons = 0.0
@@ -222,7 +223,7 @@ class SimBench:
         dropped = any(0 <= self.readings - first < length for first, length in settings.dropouts)
         noise = self._noise.standard_normal(self.ports + 1)
         laser = max(1 + settings.laser_noise * noise[0], 0) if self.laser_on and not dropped else 0
-        light = light * laser
+        light = light * laser * 10 ** (-self.attenuation_db / 10)
         if photon := self._detectors.photon:
             self.photons += float(light.sum() / photon)
         for each in self._optics.disturbances:

@@ -69,6 +69,7 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Number = Annotated[int, Field(ge=1)]
+MOST_ATTENUATION = 200.0  # dB, which leaves no photon of the brightest light that can be set
 _NOT_IN_A_CIRCUIT = ("matrix", "double_pass", "path_spread", "polarisation", "tilt", "etalon")
 
 
@@ -131,6 +132,7 @@ class BenchSettings(BaseModel):
     # Laser and detectors
     readout: str = "power"
     power: Positive = 1.0
+    attenuation_db: float = Field(default=0.0, ge=0, le=MOST_ATTENUATION)
     laser_noise: NonNegative = 0.01
     dropouts: tuple[tuple[Number, Number], ...] = ()
     detector_noise: NonNegative = 0.01

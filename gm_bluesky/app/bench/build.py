@@ -25,6 +25,7 @@ from gm_bluesky.model.circuit import Circuit
 from gm_bluesky.model.code import words_of
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import SimBench
+from gm_bluesky.sim.attenuator import Attenuator
 
 _LARGEST_RECORDED_MATRIX = 32 * 32
 
@@ -51,6 +52,7 @@ class Bench:
     sim: SimBench | None  #: the physics behind a simulated bench
     file: BenchFile = field(repr=False)
     _cleanup: ExitStack = field(repr=False)
+    attenuator: Attenuator | None = None  #: in dB; only a simulated bench has one
 
     @property
     def simulated(self) -> bool:
@@ -64,7 +66,7 @@ class Bench:
 
     @property
     def devices(self) -> dict[str, Any]:
-        banks = (self.mirrors, self.detectors, self.shutters, self.transmitter)
+        banks = (self.mirrors, self.detectors, self.shutters, self.transmitter, self.attenuator)
         return {bank.name: bank for bank in banks if bank is not None}
 
     def close(self) -> None:
@@ -160,6 +162,7 @@ def _assemble(file: BenchFile, name: str, site: Site) -> Bench:
     for bank in bench.devices.values():
         site.cleanup.callback(bank.close)
         bank.hardware_ids = bench.hardware_ids  # which a plan claims, if no session has
+    bench.attenuator = Attenuator(site.sim) if site.sim else None
     if file.burst:
         burst_flyer(file.burst, bench.mirrors, bench.detectors, transmitter)
     return bench
