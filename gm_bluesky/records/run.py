@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from gm_bluesky._util.versions import check_version
 from gm_bluesky.model.bench import BenchDescription
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.reception import PhotonEfficiency, Reception
 from gm_bluesky.optics.tuning import Tuning
 from gm_bluesky.records.pages import Columns as Columns
 from gm_bluesky.records.streams import fold
@@ -181,6 +182,16 @@ class RunRecord:
     @cached_property
     def tuning(self) -> Tuning | None:
         return _tuning(self.streams)
+
+    @cached_property
+    def reception(self) -> Reception | None:
+        """The result of `receive_symbols`."""
+        symbols, details = self.streams.get("symbols"), self.details if "gm" in self.start else {}
+        if symbols is None or "symbols" not in details:
+            return None
+        told = {f.name: details[f.name] for f in fields(Reception) if f.name in details}
+        told["efficiency"] = told["efficiency"] and PhotonEfficiency(**told["efficiency"])
+        return Reception(symbols["sent"].astype(int), symbols["decided"].astype(int), **told)
 
     @cached_property
     def previous_tuning(self) -> Tuning | None:

@@ -16,6 +16,7 @@ from gm_bluesky.views.codebooks import (
     plot_shares,
 )
 from gm_bluesky.views.heaters import plot_heat, plot_heater_crosstalk
+from gm_bluesky.views.receptions import plot_confusion
 from gm_bluesky.views.scans import (
     plot_dark,
     plot_error_space,
@@ -39,6 +40,7 @@ __all__ = [
     "plot_best_start",
     "plot_butterfly",
     "plot_circuit",
+    "plot_confusion",
     "plot_corrections",
     "plot_crosstalk",
     "plot_dark",

@@ -21,6 +21,7 @@ from gm_bluesky.views.drawing import (
     sends_words,
     view_of,
 )
+from gm_bluesky.views.receptions import draw_reception
 
 _PORTS_SHOWN = 4
 
@@ -237,6 +238,11 @@ def _reading_panels(subject: Subject) -> dict[str, Panel]:
             held = "Each word's power fraction" if sends_words(record) else "The held port's share"
             caption = f"{held}, and the {apparatus.drive}s that kept it there."
             return {"hold": Panel(caption, 5.2, lambda figure: draw_hold(record, figure))}
+        case "receive" if (got := record.reception) and record.bench:
+            caption, inputs = "What each symbol was decided as.", record.bench.inputs
+            if got.efficiency:
+                caption += " The bits per photon have bars of one standard deviation."
+            return {"symbols": Panel(caption, 3.8, lambda fig: draw_reception(got, inputs, fig))}
         case "tune":
             caption = "The test patterns, and then the words that verify the tuning."
             return {"search": single(caption, searches.plot_search, 3.6)}

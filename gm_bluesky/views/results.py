@@ -8,6 +8,7 @@ import numpy as np
 
 from gm_bluesky._util.wording import percent
 from gm_bluesky.optics.codebook import share_text
+from gm_bluesky.optics.reception import facts_of
 from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import prediction_note, stream_of, view_of
@@ -18,6 +19,11 @@ from gm_bluesky.views.tuning_report import tuning_parts
 
 _MIRRORS_SHOWN = 8  # beside the shares; more go in a table of their own
 _MOST_VOLTS = 128 * 128  # in a page; more would make it slow to open
+_PHOTONS = (
+    "All four figures are per detected photon, so loss before the counters is not charged. The "
+    "prediction is for the same decision rule, from the calibrated crosstalk and this run's light "
+    "and background. Each ± is one standard deviation."
+)
 
 
 def results_of(subject: Subject) -> Iterator[PagePart]:
@@ -26,6 +32,8 @@ def results_of(subject: Subject) -> Iterator[PagePart]:
         yield _codebook(subject)
     elif record.tuning is not None:
         yield from tuning_parts(record.tuning, record.previous_tuning, apparatus)
+    elif (got := record.reception) is not None:
+        yield PagePart("Symbols", [_PHOTONS] * bool(got.efficiency), [Table((), facts_of(got))])
     elif stream_of(record, "result"):
         volts = json.loads(record.streams["result"]["details"][-1])["volts"]
         column = {f"{apparatus.drive.capitalize()} ({apparatus.unit})": fixed(volts)}

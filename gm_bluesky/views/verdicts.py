@@ -68,6 +68,10 @@ def _result(record: RunRecord, result: Columns) -> Iterator[str]:
         yield from _codebook(record.codebook, view_of(record) == "check")
     elif record.tuning is not None:
         yield from _tuning(record.tuning, record.previous_tuning)
+    elif (got := record.reception) is not None:
+        yield f"{counted(len(got.sent), 'symbol')} carried {got.bits_per_symbol:.2f} bits each."
+        wrong, erased = percent(got.symbol_error_rate, 2), percent(got.erasure_rate, 2)
+        yield from (f"{wrong} were decided wrongly, and {erased} were erased.", got.note)
     elif view_of(record) == "hold":
         held = json.loads(result["details"][-1])
         events = (counted(held[f"{noun}s"], noun) for noun in ("relock", "unwind"))

@@ -50,10 +50,12 @@ CALLS = {
     "optimize_port": {"port": 1, "generator": Guesses(), "num": 2},
     "pair_visibility": {"volts_per_turn": 15.0, "num": 8},
     "phase_sweep": {"start": 10.0, "stop": 20.0, "num": 3},
+    "receive_symbols": {"num": 3, "seed": 1},
     "tune_circuit": {"volts_per_turn": 58.0, "seed": 1, "verify": 2},
 }
 STUBS = {"apply_codeword", "apply_tuning"}
 FIXED = STUBS | {"dark_levels", "error_space_map", "pair_visibility", "phase_sweep"}
+FIXED |= {"receive_symbols"}
 WITH_RUN = [name for name in plans.__all__ if name not in STUBS]
 every_plan = pytest.mark.parametrize("name", plans.__all__)
 
@@ -162,13 +164,17 @@ def test_under_the_wrappers(RE, bench, name, stack):
 def test_twice_in_one_run_with_a_pause_between(RE, bench, name):
     counts = []
 
+    def events():
+        rows = (np.size(doc["seq_num"]) for kind, doc in RE.docs if kind.startswith("event"))
+        return sum(rows)
+
     def twice():
         for _ in range(2):
             yield from bpp.stub_wrapper(call(name, bench))
-            counts.append(sum(kind == "event" for kind, _ in RE.docs))
+            counts.append(events())
             if len(counts) == 1:
                 yield from bps.pause()
-                counts.append(sum(kind == "event" for kind, _ in RE.docs))
+                counts.append(events())
 
     with pytest.raises(RunEngineInterrupted):
         RE(bpp.stage_wrapper(bpp.run_wrapper(twice()), [bench.detectors]))

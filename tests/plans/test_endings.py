@@ -53,6 +53,7 @@ PLANS = {
     "optimize_port": (lambda b: (b.d, b.m, 1, Wanderer), 3),
     "pair_visibility": (lambda b: (b.d, b.m, b.s), 8),
     "phase_sweep": (lambda b: (b.d, b.m, 3, 7, 9), 4),
+    "receive_symbols": (lambda b: (b.d, b.m, b.result), 14),
     "tune_circuit": (lambda b: (b.d, b.m, b.t, b.sim.circuit), 5),
 }
 KEYWORDS = {

@@ -7,12 +7,12 @@ from typing import Any
 from bluesky_queueserver import validate_plan
 
 from gm_bluesky._util.wording import suggest
-from gm_bluesky.channels.claims import user_name
 from gm_bluesky.app.queue.client import USER_GROUP, Client
 from gm_bluesky.app.queue.folder import QueueError
 from gm_bluesky.app.queue.items import Item
 from gm_bluesky.app.queue.processes import wait_until
 from gm_bluesky.app.session.metadata import check_metadata
+from gm_bluesky.channels.claims import user_name
 from gm_bluesky.errors import InputError
 
 # Left out of an item, these parameters get the bench's devices of the same name.
@@ -88,7 +88,8 @@ def _prepare(item: Item, plans: Mapping[str, Any], devices: set[str]) -> Item:
     kinds = {name: parameter["kind"]["name"] for name, parameter in parameters.items()}
     positional = [name for name, kind in kinds.items() if kind.startswith("POSITIONAL")]
     given = dict(zip(positional, item.args, strict=False)) | item.kwargs
-    banks = {name: _BANKS[name] for name in _BANKS if name in parameters and name not in given}
+    needed = {name for name, parameter in parameters.items() if "default" not in parameter}
+    banks = {name: _BANKS[name] for name in _BANKS if name in needed and name not in given}
     if "shifters" in banks and "shifters" not in devices:
         raise InputError(
             f"{item.plan} needs a bench whose file has [circuit] and [transmitter]. Add those."

@@ -40,14 +40,14 @@ def _objection(session: Session, name: str, args: list[Any], kwargs: dict[str, A
         for role in given.keys() & {"detectors", "mirrors", "shifters", "shutters"}:
             names = given[role] if isinstance(given[role], list) else [given[role]]
             given[role] = [attrgetter(name)(session) for name in names]
-        if "transmitter" in given:
+        if given.get("transmitter"):
             given["transmitter"] = attrgetter(given["transmitter"])(session)
     except AttributeError:  # a device that was added to the worker later
         return ""
     for role in given.keys() & {"codebook", "tuning", "previous"}:
         if given[role] not in ("latest", "last") and not isinstance(given[role], int):
             continue
-        if "mirrors" in given:
+        if "mirrors" in given and not (name == "receive_symbols" and session.bench.circuit):
             given[role] = _stand_in(given.get("detectors", [session.detectors]), given["mirrors"])
         elif role == "previous":
             given[role] = None

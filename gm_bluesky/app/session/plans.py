@@ -61,9 +61,13 @@ def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
             fix = suggest(unknown, signature.parameters) or f"See help({plan.__name__})."
             raise _CallError(f"{plan.__name__}: {error}. {fix}") from None
         _refuse_a_circuit(plan.__name__, bench, given)
+        if plan is plans.receive_symbols and given.get("transmitter") is None:
+            own = channels_in(bench.mirrors, given["mirrors"])
+            given["transmitter"] = bench.transmitter if own else None
+        tuned = "shifters" in given or given.get("transmitter") is not None
         for name in given.keys() & {"codebook", "tuning", "previous"}:
             if _is_a_name(given[name]):
-                named = named_tuning if "shifters" in given else named_codebook
+                named = named_tuning if tuned else named_codebook
                 given[name] = named(given[name], catalog, bench.name)
         if isinstance(given.get("generator"), str):
             given["generator"] = _generator(given["generator"])

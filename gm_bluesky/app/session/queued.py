@@ -140,6 +140,14 @@ _PERIOD = {
 _EXCEPTIONS: dict[str, dict[str, dict[str, Any]]] = {
     **{hold: {"period": _PERIOD} for hold in HOLDS},
     "tune_circuit": {"previous": _named("tuning")},
+    "receive_symbols": {
+        "codebook": _named("codebook or tuning"),
+        "symbols": {"annotation": "list[int] | None"},
+        "transmitter": {
+            "annotation": "__MOVABLE__ | None",
+            "description": "By default the bench's, if it has a circuit.",
+        },
+    },
     "phase_sweep": {"num": {"min": 2, "step": 1}},
     "error_space_map": {"num": {"min": 2, "step": 1}},
     "pair_visibility": {"num": {"min": 8, "step": 1}},

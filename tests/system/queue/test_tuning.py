@@ -47,6 +47,18 @@ def test_a_chip_is_tuned_held_and_tuned_to_another_code(queue):
     assert other.tuning.code.tolist() == [[1, 1j], [1, -1j]]
 
 
+def test_a_queue_dims_the_chip_and_receives_its_words(queue):
+    dim = '[[item]]\nplan = "mv"\nargs = ["attenuator", {}]\n'
+    receive = items([("receive_symbols", 'codebook = "latest", num = 6')])
+    text = items([("tune_circuit", "seed = 1")]) + dim.format(3) + receive + dim.format(0)
+    result = queue.run(text, "--json")
+    assert [item["status"] for item in result.json] == ["completed"] * 4, result.err
+    bright, run = (record(queue.catalog, result.json[k]["uids"][0]) for k in (0, 2))
+    assert run.reception.symbol_error_rate == 0 and "gm_word" in run.readings
+    levels = [each.readings["gm_powers"].mean() for each in (bright, run)]
+    assert levels[1] / levels[0] == pytest.approx(0.5, abs=0.05)
+
+
 def test_every_faulty_item_is_refused_at_submission(queue):
     faults = [
         ("learn_codebook", "", "Use `gm-bluesky tune`"),
