@@ -1,16 +1,18 @@
 """``gm-bluesky export``: write a run, its readings, its codebook or its tuning to a file."""
 
 import argparse
+import json
 from typing import Any
 
+from gm_bluesky._util.files import replacing
 from gm_bluesky._util.wording import counted
 from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import add_catalog, add_json, print_json
 from gm_bluesky.errors import InputError
 
 _KINDS = (
-    "the ending chooses the content: .json the codebook or the tuning; .csv, .nc or .h5 the "
-    "readings; .jsonl or .jsonl.gz the whole run, for 'gm-bluesky import'"
+    "the ending chooses the content: .json the codebook, the tuning or the symbols received; "
+    ".csv, .nc or .h5 the readings; .jsonl or .jsonl.gz the whole run, for 'gm-bluesky import'"
 )
 
 
@@ -50,7 +52,9 @@ def run(args: argparse.Namespace) -> int:
         args.run = result.uid
     found = find_run(listing, "last" if args.run is None else args.run)
     uid = found.metadata["start"]["uid"]
-    if wants_result:
+    if wants_result and not (args.codebook or args.tuning) and _save_reception(found, args.output):
+        content = "the symbols and their figures"
+    elif wants_result:
         save(result or kind.stored(found), args.output)
         content = f"the {kind.name}"
     elif name.endswith(runs.SUFFIXES) and not args.stream:
@@ -65,6 +69,20 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(f"Wrote {content} of run {uid[:8]} to {args.output}.")
     return 0
+
+
+def _save_reception(run: Any, output: str) -> bool:
+    """Write the result of a run that received symbols, and say whether it is one."""
+    from gm_bluesky.catalog import record_of
+
+    if run.metadata["start"].get("plan_name") != "receive_symbols":
+        return False
+    if (got := record_of(run).reception) is None:
+        raise InputError("This run ended before it had a result. Export its readings, as .csv.")
+    arrays = {name: getattr(got, name).tolist() for name in ("confusion", "sent", "decided")}
+    with replacing(output) as draft:
+        draft.write_text(json.dumps(got.to_dict() | arrays))
+    return True
 
 
 def _is_tuned(listing: Any, run: str | None) -> bool:

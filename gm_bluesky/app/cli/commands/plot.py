@@ -22,8 +22,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         help="crosstalk, phasors, matrix, butterfly, circuit, heaters, information, drift, search, "
-        "gbnm, systematic, hold, fringes, error-space, visibility, dark or readings; may be "
-        "repeated (default: all that the run has, except drift)",
+        "gbnm, systematic, hold, symbols, fringes, error-space, visibility, dark or readings; may "
+        "be repeated (default: all that the run has, except drift)",
     )
     parser.add_argument("--port", type=options.at_least(1), metavar="N", help="the port to show")
     parser.add_argument(

@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gm_bluesky.catalog import stored_codebook, stored_tuning
+    from gm_bluesky.catalog import record_of, stored_codebook, stored_tuning
     from gm_bluesky.catalog.query import run_row, tuned_words
 
     found = catalog_options.open_run(args, running=True)
@@ -26,17 +26,19 @@ def run(args: argparse.Namespace) -> int:
     codebook = stored_codebook(found) if summary.get("has_codebook") else None
     tuning = stored_tuning(found) if tuned_words(metadata) else None
     result = codebook or tuning
+    got = record_of(found).reception if streams.get("symbols") else None
     if args.json:
         print_json(
             row
             | {"streams": streams, "start": metadata["start"], "stop": stop or None}
             | {"shares": result and result.shares, "codebook": codebook and codebook.to_dict()}
             | {"tuning": tuning and tuning.to_dict()}
+            | {"reception": got and got.to_dict() | {"confusion": got.confusion}}
         )
         return 0
     _print_summary(row, streams, metadata["start"].get("plan_args"))
-    if result:
-        print(f"\n{result}")
+    if result or got:
+        print(f"\n{result or got}")
     return 0
 
 
