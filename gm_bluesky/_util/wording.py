@@ -27,6 +27,17 @@ def percent(share: float | None, digits: int = 1) -> str:
     return "" if share is None else f"{100 * share:z.{digits}f} %"
 
 
+def worst_share(
+    share: float | None, ports: int | None, measured: int | None, predicted: int | None
+) -> str | None:
+    """A codebook's worst share, marked unless the shares of all its ports were measured."""
+    if share is not None and ports == 1:
+        return "one detector"
+    if share is None or not predicted:
+        return percent(share) or None
+    return f"{percent(share)} ({predicted} of {(measured or 0) + predicted} predicted)"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from gm_bluesky._util.wording import aligned, percent
+from gm_bluesky._util.wording import aligned
+from gm_bluesky._util.wording import worst_share as worst_share
 from gm_bluesky.app.cli.options import add_md, at_least, parse_md
 from gm_bluesky.errors import InputError
 from gm_bluesky.records.outcomes import OUTCOMES, RUNNING
@@ -67,17 +68,6 @@ def add_receiver_options(parser: argparse.ArgumentParser) -> None:
             metavar=metavar,
             help=f"{text} (default: 0)",
         )
-
-
-def worst_share(
-    share: float | None, ports: int | None, measured: int | None, predicted: int | None
-) -> str | None:
-    """A codebook's worst share, marked unless the shares of all its ports were measured."""
-    if share is not None and ports == 1:
-        return "one detector"
-    if share is None or not predicted:
-        return percent(share) or None
-    return f"{percent(share)} ({predicted} of {(measured or 0) + predicted} predicted)"
 
 
 def short_name(uid: str) -> str:

@@ -1,7 +1,6 @@
 """The page's two lists: the past runs and the queue."""
 
-from gm_bluesky._util.wording import duration, moment
-from gm_bluesky.app.cli.catalog_options import worst_share
+from gm_bluesky._util.wording import duration, moment, worst_share
 from gm_bluesky.app.monitor.values import Message, text
 from gm_bluesky.app.queue.folder import QueueFolder
 from gm_bluesky.app.queue.items import Contents, Outcome, was_returned

@@ -8,7 +8,6 @@ import json
 from collections import deque
 
 import numpy as np
-from scipy.signal import welch
 
 from gm_bluesky._util.arrays import TURN, Floats
 from gm_bluesky.app.monitor.values import Message, numbers
@@ -31,6 +30,17 @@ def v2pi_of(details: str) -> Floats | None:
     if held.get("volts_per_turn") is not None:
         return np.array(held["volts_per_turn"], float)
     return MirrorResponse.from_dict(held["model"]["response"]).v2pi if held.get("model") else None
+
+
+def _welch(series: Floats, step: float) -> tuple[Floats, Floats]:
+    """The frequencies, and the rows' mean power density. SciPy's takes seconds to import."""
+    length = min(_SEGMENT, series.shape[1] // 4 * 2)
+    segments = np.lib.stride_tricks.sliding_window_view(series, length, axis=1)[:, :: length // 2]
+    ramp, window = np.linspace(-1, 1, length), np.hanning(length + 1)[:-1]
+    slopes = segments @ ramp / (ramp @ ramp)
+    level = segments - segments.mean(axis=-1, keepdims=True) - slopes[..., None] * ramp
+    power = np.mean(abs(np.fft.rfft(level * window)) ** 2, axis=(0, 1))
+    return np.asarray(np.fft.rfftfreq(length, step), float), 2 * step * power / (window @ window)
 
 
 class Corrections:
@@ -73,12 +83,11 @@ class Corrections:
         if len(grid := np.arange(times[0], times[-1], step)) < _FEWEST_POINTS:
             return None
         even = [np.interp(grid, times, phases) for phases in points.T[1:]]
-        length = min(_SEGMENT, len(grid) // 2)
-        hertz, density = welch(np.array(even), 1 / step, nperseg=length, detrend="linear")
+        hertz, density = _welch(np.array(even), float(step))
         shown = slice(2, -1)  # Detrending empties the first two, and the last is one-sided.
         return {
             "hertz": numbers(hertz[shown]),
-            "density": numbers(np.sqrt(density.mean(axis=0))[shown], 3),
+            "density": numbers(np.sqrt(density[shown]), 3),
             "seconds": float(times[-1] - times[0]),
             "shifters": len(self._kept),
         }

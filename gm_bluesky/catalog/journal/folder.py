@@ -38,7 +38,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from gm_bluesky._util.files import Location, replace_text
 from gm_bluesky._util.versions import refuse_newer
 from gm_bluesky.catalog.errors import CatalogError
-from gm_bluesky.catalog.journal.file import Document, is_closed, read_start
+from gm_bluesky.catalog.journal.file import is_closed, read_start
 from gm_bluesky.errors import InputError
 
 FORMAT = 1
@@ -222,11 +222,6 @@ class CatalogFolder:
         uids = self.uids()
         live = {uid for uid in self.pending() if self.is_live(uid)}
         return [uid for uid in uids if uid not in live]
-
-    def live_starts(self) -> list[Document]:
-        """The start documents of the runs that are being recorded."""
-        journals = [self.journal(uid) for uid in self.pending() if self.is_live(uid)]
-        return [start for path in journals if path.exists() and (start := read_start(path))]
 
     def next_scan_id(self, after: int = 0) -> int:
         """Reserve a scan id above `after` and above every one so far."""

@@ -24,6 +24,7 @@ from gm_bluesky.catalog import (
 )
 from gm_bluesky.catalog.journal.file import journal_lines, parse_journal
 from gm_bluesky.catalog.journal.folder import CatalogFolder
+from gm_bluesky.catalog.open_runs import open_runs
 from tests.catalog.helpers import assert_identical, command, make_run, python, record
 
 # Prints each event's number after the recorder has had it.
@@ -63,9 +64,7 @@ def test_a_live_run_is_left_alone_and_a_killed_one_is_recovered(recorder, cat, c
             while int(process.stdout.readline()) < 30:
                 pass
             assert uid not in list(open_catalog(recorder.location))
-            assert [
-                start["uid"] for start in CatalogFolder.at(recorder.location).live_starts()
-            ] == [uid]
+            assert list(open_runs(CatalogFolder.at(recorder.location))) == [uid]
         finally:
             process.kill()
         emitted = max(map(int, ["30", *process.stdout.read().split()]))

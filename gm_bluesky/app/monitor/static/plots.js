@@ -32,7 +32,8 @@ function toDecades(range, values) {
   const logs = values.filter((value) => value > 0).map(Math.log10);
   if (!logs.length) return;
   const top = Math.ceil(Math.max(...logs));
-  range.setv({ start: 10 ** Math.min(Math.floor(Math.min(...logs)), top - 2), end: 10 ** top });
+  const bottom = Math.min(Math.floor(Math.min(...logs)), top - 2);
+  range.setv({ start: 10 ** bottom / 1.1, end: 10 ** top * 1.1 });
 }
 
 export function ports(element, views) {
