@@ -255,7 +255,14 @@ def _photon_weights(crosstalk: Floats, sums: Floats, sends: Numbers) -> Floats:
 
 
 def _means(crosstalk: Floats, weights: Floats, sums: Floats, sends: Numbers) -> Floats:
-    """Symbols x ports: the mean counts of that fit."""
+    """Symbols x ports: the mean counts of that fit.
+
+    A port's background comes from the other ports' symbols, as its own would add their shot noise.
+    """
     light = max(np.sum(weights * sums), 0) / sends.sum() * crosstalk
-    background = 0 if np.all(weights == 1) else (sums.sum(axis=0) - sends @ light) / sends.sum()
+    if np.all(weights == 1):
+        return np.asarray(light)
+    others = crosstalk < crosstalk.max(axis=1, keepdims=True)
+    excess = np.sum(others * (sums - sends[:, None] * light), axis=0)
+    background = excess / np.maximum(sends @ others, 1)
     return np.asarray(np.maximum(light + background, 0))

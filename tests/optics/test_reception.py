@@ -100,6 +100,16 @@ def test_the_bits_per_photon_agree_with_the_truth_and_the_prediction(photons, da
     assert np.all(np.abs(np.mean(rows, axis=0)) < 0.7) and np.all(np.std(rows, axis=0) < 1.4)
 
 
+def test_the_noise_of_many_ports_backgrounds_does_not_lower_the_prediction(monkeypatch):
+    monkeypatch.setattr("gm_bluesky.optics.reception._MOST_RESAMPLED", 0)
+    means, misses = 0.4 * crosstalk(16) + 1e-4, []
+    for seed in range(30):
+        sent, read = counts(means, 2000, seed)
+        light = received(sent, read, seed, Counting(16, crosstalk(16), 1e4)).efficiency
+        misses.append((light.predicted - true_bits(means, sent) / 0.4) / light.measured_error)
+    assert abs(np.mean(misses)) < 0.7
+
+
 def test_light_that_has_left_its_port_is_not_taken_for_background():
     leaky = 0.6 * np.eye(4) + 0.4 * np.roll(np.eye(4), 1, axis=1)
     got = received(*counts(leaky, 2000, 0), 0, Counting(4, crosstalk(4), 1000))
