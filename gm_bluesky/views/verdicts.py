@@ -19,6 +19,7 @@ _ENDINGS: dict[str, tuple[Level, str]] = {
     "abort": ("warning", "Aborted"),
     "fail": ("bad", "Failed"),
     "interrupted": ("bad", "Unfinished"),
+    "running": ("warning", "Still running"),
 }
 
 

@@ -52,6 +52,7 @@ class Session:
     cat : the databroker catalog, opened on first use.
     bench, mirrors, detectors, shutters : the bench and its devices. `shutters` may be None.
     shifters, transmitter : `mirrors` by another name, and a circuit's transmitter or None.
+    attenuator : that of a simulated bench, in dB, or None.
     lock : a `PhaseLock` on the bench's newest good codebook or tuning. It starts released.
     cleanup : an ExitStack of what `close` gives up.
     plans : the plans of `gm_bluesky.plans`, as attributes. These also take "latest", a run's name
@@ -66,6 +67,7 @@ class Session:
         self.bench = bench
         self.mirrors, self.detectors, self.shutters = bench.mirrors, bench.detectors, bench.shutters
         self.shifters, self.transmitter = bench.mirrors, bench.transmitter
+        self.attenuator = bench.attenuator
         self._recorder = recorder
         self.RE = RunEngine(
             {**md, "bench": bench.name, "bench_description": bench.description},

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import redis
 from bluesky_queueserver_api import BPlan
@@ -41,6 +42,7 @@ EVERY_PLAN = {
     "error_space_map": 'mirrors = ["mirrors.m1", "mirrors.m2"], start = 0, stop = 9, num = 2',
     "dark_levels": 'detectors = ["detectors.pd1", "detectors.pd2"], num = 2',
     "pair_visibility": "num = 8",
+    "receive_symbols": 'codebook = "latest", symbols = [1, 3, 2, 4]',
     "gbnm_search": "port = 1, starts = 3, seed = 1",
     # Last, as five random points light no port: its result is not ok.
     "optimize_port": 'port = 1, generator = "tests.system.queue.generators:RandomPoints", num = 5',
@@ -298,3 +300,17 @@ def test_a_busy_port_gets_a_clear_answer(queue, tmp_path):
         result = second("start", "--port", port)
         assert result.status == 1 and f"Port {port} is in use" in result.err
         assert second.processes() == []
+
+
+def test_the_lock_holds_from_one_item_to_the_next(queue):
+    items = [
+        'plan = "learn_codebook"\nkwargs = { seed = 1 }',
+        'plan = "mv"\nargs = ["lock.port", 2]',
+        'plan = "count"\nargs = [["detectors", "lock"]]\nkwargs = { num = 2 }',
+        'plan = "mv"\nargs = ["lock.port", 0]',
+    ]
+    result = queue.run("".join(f"[[item]]\n{item}\n" for item in items), "--json")
+    assert [item["status"] for item in result.json] == ["completed"] * 4, result.err
+    data = record(queue.catalog, result.json[2]["uids"][0]).readings
+    assert data["lock_port"].tolist() == [2, 2] and data["lock_locked"].all()
+    assert np.all(data["detectors"].argmax(axis=1) == 1)
