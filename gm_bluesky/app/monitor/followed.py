@@ -18,6 +18,7 @@ from gm_bluesky.catalog.query import run_row
 from gm_bluesky.records.outcomes import INTERRUPTED, outcome
 from gm_bluesky.records.pages import Page
 from gm_bluesky.records.run import RunRecord
+from gm_bluesky.search.lock.parameters import TUNED
 from gm_bluesky.views.apparatus import apparatus_of
 
 _RATE_LOOKS = 120  # looks with new readings over which the rate is taken: a minute of a busy run
@@ -26,7 +27,7 @@ _MOST_FIELDS = 12  # of a reading or of the metadata, which fill a phone's scree
 _LOCK_STATES = {"hold": "locked", "unwind": "locked", "light": "no light", "survey": "V2π scan"}
 _LEVELS = {
     **dict.fromkeys(("locked", "success"), "good"),
-    **dict.fromkeys(("relocking", "stopped", "abort"), "warning"),
+    **dict.fromkeys(("relocking", "off the peak", "stopped", "abort"), "warning"),
     **dict.fromkeys(("no light", "unverified", "fail", "interrupted"), "bad"),
 }
 
@@ -44,6 +45,8 @@ class FollowedRun:
         self._marks = deque[tuple[float, int]](maxlen=_RATE_LOOKS)  # times, and readings by then
         self._trace, self._traced = Trace(), ""
         self._corrections: Corrections | None = None
+        self._due = 0.0  # the least power fraction of the calibration that a lock holds
+        self._recent = deque[float](maxlen=TUNED.median_points)  # fractions of the dither
 
     def look(self, *, live: bool) -> None:
         """Read what is new. `live` is whether the run was being recorded just before this call."""
@@ -62,6 +65,7 @@ class FollowedRun:
                 self._result = page.row(-1)
             elif stream == "previous_result" and self._is_lock:
                 bench, v2pi = self._record.bench, v2pi_of(page.row(-1)["details"])
+                self._due = page.row(-1)["worst_share"]
                 if bench and v2pi is not None:
                     self._corrections = Corrections(bench, v2pi)
         if pages:
@@ -118,11 +122,13 @@ class FollowedRun:
         if isinstance(row.get(self._traced), Real):
             values = column(self._traced).astype(float) * (100 if self._traced == "gm_share" else 1)
             self._trace.add(times - self.tail.start["time"], values)
+        if not self._is_lock:
+            return
+        dither = (column("gm_stage") == "hold") & (column("gm_used") == 1)
+        self._recent.extend(column("gm_share")[dither])
         if self._corrections:
-            dither = (column("gm_stage") == "hold") & (column("gm_used") == 1)
-            self._corrections.add(
-                times[dither], column("gm_volts")[dither], means="gm_count" in row
-            )
+            volts = column("gm_volts")[dither]
+            self._corrections.add(times[dither], volts, means="gm_count" in row)
 
     def _fractions(self) -> Any:
         """Each port's power fraction. A built-in plan records only the bench's own detectors."""
@@ -150,6 +156,8 @@ class FollowedRun:
         if not self._is_lock:
             return "running"
         stage = self._row["gm_stage"] if self._row["gm_used"] else "light"
+        if stage == "hold" and np.median(self._recent) < TUNED.lost * self._due:
+            return "off the peak"
         return _LOCK_STATES.get(stage, "relocking")
 
     def _facts(self) -> list[tuple[str, object]]:
@@ -181,7 +189,9 @@ class FollowedRun:
 
     def _time_left(self) -> str:
         """Until the first of the run's ends: that of its duration, and that of its readings."""
-        seconds = self._given("plan_args", "duration") if self._is_lock else None
+        # A background lock outlasts each of its runs.
+        timed = self._is_lock and "phase_lock" not in self.tail.start
+        seconds = self._given("plan_args", "duration") if timed else None
         total = self._given("gm", "expected_readings") or self.tail.start.get("num_points")
         ends = []
         if isinstance(seconds, int | float) and self._row:

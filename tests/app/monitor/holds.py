@@ -25,7 +25,7 @@ class Hold:
         self.uid = self._run.start_doc["uid"]
         callback("start", self._run.start_doc)
         details = json.dumps({"volts_per_turn": v2pi and [v2pi] * ports, "model": None})
-        self.emit("previous_result", {"details": [details]})
+        self.emit("previous_result", {"details": [details], "worst_share": [0.98]})
 
     def read(self, count=2, *, volts=None, stage="hold", used=1, rate=100.0, **more):
         volts = np.full((count, self.ports), 30.0) if volts is None else volts

@@ -54,6 +54,17 @@ def test_a_missing_catalog_is_waited_for_and_not_made(watch, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_background_lock_has_no_end_and_is_not_locked_far_below_its_calibration(watch, recorder):
+    hold = Hold(recorder, args={"duration": 3600}, phase_lock="lock")
+    hold.read(30, gm_share=0.5)
+    assert (shown(watch)["state"], shown(watch)["time left"]) == (
+        "off the peak",
+        "until it is stopped",
+    )
+    hold.read(30)
+    assert shown(watch)["state"] == "locked"
+
+
 def test_the_lock_s_state_follows_its_readings(watch, recorder):
     hold = Hold(recorder, args={"num": 1100})
     assert shown(watch)["state"] == "starting"
