@@ -12,12 +12,12 @@ from contextlib import suppress
 from filelock import Timeout
 
 from gm_bluesky._util.files import replace_text
-from gm_bluesky.channels.claims import user_name
 from gm_bluesky.app.queue import control
 from gm_bluesky.app.queue.client import USER_GROUP, Client
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder
 from gm_bluesky.app.queue.items import Stored, batch_of
 from gm_bluesky.app.queue.processes import wait_until
+from gm_bluesky.channels.claims import user_name
 from gm_bluesky.errors import InputError
 
 MAX_BYTES = 50_000_000
