@@ -29,9 +29,9 @@ def test_an_open_hold_is_shown_drawn_and_exported(recorder, tmp_path, capsys):
     record(recorder, documents[:-3])  # all but the hold's result and its stop
     at = ("--catalog", recorder.location)
 
-    hold, calibration = command(capsys, "runs", "--json", *at)
+    (calibration,) = command(capsys, "runs", "--json", *at)
+    (hold,) = command(capsys, "runs", "--outcome=running", "--json", *at)
     assert (hold["outcome"], hold["readings"], hold["exit_status"]) == ("running", 30, None)
-    assert command(capsys, "runs", "--outcome=running", "--json", *at) == [hold]
     assert command(capsys, "runs", "--outcome=interrupted", "--json", *at) == []
     for name in ("last", hold["scan_id"], hold["uid"][:8]):
         shown = command(capsys, "show", name, "--json", *at)

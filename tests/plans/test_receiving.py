@@ -174,7 +174,7 @@ def test_a_tuning_sends_the_word_of_each_port_that_is_listed(RE, opened):
 def test_the_attenuator_dims_the_laser_and_not_the_dark_counts(opened):
     sim = SimBench(starved(photons=1e6, dark_counts=0.01, attenuation_db=20, laser_noise=0))
     assert sim.read().sum() == pytest.approx(4e4 + 4e4, rel=0.02)
-    attenuator = opened("attenuation_db = 3").devices["attenuator"]
+    attenuator = opened("attenuation_db = 3").attenuator
     assert attenuator.read()["attenuator"]["value"] == 3
     for value in (-1, np.nan, 201, "dim"):
         with pytest.raises(InputError, match="The attenuator takes"):

@@ -66,7 +66,7 @@ class Bench:
 
     @property
     def devices(self) -> dict[str, Any]:
-        banks = (self.mirrors, self.detectors, self.shutters, self.transmitter, self.attenuator)
+        banks = (self.mirrors, self.detectors, self.shutters, self.transmitter)
         return {bank.name: bank for bank in banks if bank is not None}
 
     def close(self) -> None:

@@ -119,6 +119,8 @@ class Session:
             "bench": self.bench,
             "RE": self.RE,
         }
+        if self.attenuator is not None:
+            names["attenuator"] = self.attenuator
         if self.bench.circuit:
             names |= {"shifters": self.shifters, "circuit": self.bench.circuit}
         if not self._queued:

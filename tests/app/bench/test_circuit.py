@@ -40,7 +40,7 @@ def write(tmp_path):
 @pytest.mark.parametrize(("preset", "shifters"), [("tunable", 12), ("mesh", 56), ("time_bins", 3)])
 def test_a_preset_brings_its_circuit_and_a_transmitter(RE, write, preset, shifters):
     bench = load_bench(write(TUNABLE.replace("tunable", preset)), ports=8)
-    assert list(bench.devices) == ["mirrors", "detectors", "transmitter", "attenuator"]
+    assert list(bench.devices) == ["mirrors", "detectors", "transmitter"]
     assert (bench.circuit.shifters, bench.mirrors.size) == (shifters, shifters)
     RE(bp.list_scan([bench.detectors], bench.transmitter, [8, 3]))
     events = [doc["data"] for name, doc in RE.docs if name == "event"]

@@ -27,7 +27,7 @@ class Lab:
         self.down, self.refused, self.told = set(), [], []
         self.mirrors, self.detectors = [self.bench.mirrors], [self.bench.detectors]
         for name, bank in self.bench.devices.items():
-            for method in {"read", "write", "acquire"} & set(dir(getattr(bank, "driver", None))):
+            for method in {"read", "write", "acquire"} & set(dir(bank.driver)):
                 setattr(bank.driver, method, self._cut(bank.driver, method, f"{name}.{method}"))
         self.parking = parking.Parking(self.file, self.bench)
         self.error = HardwareError

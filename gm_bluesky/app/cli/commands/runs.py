@@ -6,6 +6,7 @@ from typing import Any
 
 from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import add_catalog, add_json, print_json
+from gm_bluesky.records.outcomes import RUNNING
 
 _SCREENFUL = 50
 _MD_WIDTH = 60
@@ -31,7 +32,9 @@ def run(args: argparse.Namespace) -> int:
     else:
         if cut:
             filters["limit"] = _SCREENFUL + 1
-        rows = search_runs(catalog_options.open_existing(args.catalog, running=True), **filters)
+        # Programs take a run in the JSON for a finished one, unless they ask for the others.
+        running = not args.json or (args.outcome or "").lower() == RUNNING
+        rows = search_runs(catalog_options.open_existing(args.catalog, running=running), **filters)
         if not rows:
             catalog_options.note("No run matches.")
     if args.json:
