@@ -92,7 +92,8 @@ def one_meter(seed=0, **more):
 def test_one_detector_at_a_null_is_not_darkness(RE, seed):
     bench, book = one_meter(seed)
     checked = RE(plans.check_codebook(*devices(bench), book)).plan_result
-    assert checked.ok and checked.power == pytest.approx(book.power, rel=0.05)
+    assert checked.ok and bench.light()[0] == pytest.approx(4, rel=0.05)  # all four inputs' power
+    assert checked.power == pytest.approx(bench.light()[0], rel=0.03)
     assert checked.readings <= 10
     assert f" {checked.power:.4g} " in str(checked) and "%" not in str(checked)
     record = RunRecord.from_documents(RE.docs)
