@@ -15,7 +15,7 @@ from gm_bluesky.channels.burst_table import BurstTable
 from gm_bluesky.devices.actuators import MirrorBank, ramp
 from gm_bluesky.devices.bank import Fields, columns
 from gm_bluesky.devices.drivers import Clock, HardwareError, Timing
-from gm_bluesky.devices.jobs import Job
+from gm_bluesky.devices.jobs import Job, finished
 from gm_bluesky.devices.photodiodes import PhotodiodeBank
 from gm_bluesky.devices.transmitter import Transmitter
 from gm_bluesky.errors import InputError
@@ -74,7 +74,7 @@ class Burst:
             for word in np.unique(table.words).tolist():
                 self.transmitter.check_value(word)
         self._table = table
-        return _finished()
+        return finished()
 
     def kickoff(self) -> StatusBase:
         """Start the burst. A move of any phase shifter ends it."""
@@ -83,11 +83,11 @@ class Burst:
         # Always in a thread, so that even a simulated burst can be interrupted.
         self._pages = pages = list[Page]()
         self._job = self.mirrors.occupy(lambda stopped: self._play(table, stopped, pages))
-        return _finished()
+        return finished()
 
     def complete(self) -> StatusBase:
         """The status that finishes when the burst has."""
-        return self._job or _finished()
+        return self._job or finished()
 
     def stop(self, *, success: bool = False) -> None:
         """End the burst at the row that it has reached. What was read can still be collected."""
@@ -210,9 +210,3 @@ class Burst:
         data = columns(self.mirrors, played.settings[rows])
         data |= self.detectors.columns_of(samples[: len(rows)])
         return {"time": times, "data": data, "timestamps": dict.fromkeys(data, times)}
-
-
-def _finished() -> StatusBase:
-    status = StatusBase()
-    status.set_finished()
-    return status

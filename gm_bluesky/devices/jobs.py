@@ -25,6 +25,13 @@ class Job(StatusBase):  # type: ignore[misc]
     __str__ = __repr__
 
 
+def finished() -> StatusBase:
+    """The status of something that was done at once."""
+    status = StatusBase()
+    status.set_finished()
+    return status
+
+
 class Jobs:
     """The jobs of one bank. Those that share a channel run in turn, the rest side by side."""
 

@@ -8,6 +8,7 @@ from ophyd import Signal
 from ophyd.status import StatusBase
 
 from gm_bluesky._util.arrays import Floats
+from gm_bluesky.devices.jobs import finished
 from gm_bluesky.errors import InputError
 
 
@@ -43,9 +44,7 @@ class Setting(Signal):  # type: ignore[misc]
 
     def set(self, value: ArrayLike, **_: Any) -> StatusBase:
         self.put(value)
-        status = StatusBase()
-        status.set_finished()
-        return status
+        return finished()
 
 
 class MemberSetting(Setting):

@@ -158,7 +158,7 @@ class BurstAcquisition(Acquisition):
         words = [self.word] * count if table.words is None else table.words[table.read].tolist()
         volts = data[self.flyer.mirrors.name][:, self._shifters]
         columns = labelled(steps[:count], powers, volts, words[:count], times, len(used), moved)
-        if not (self.means and stream == "primary"):
+        if not self._means_of(stream):
             columns = self._of_members(data) | columns
         own = count if stream == self.aside else len(used)
         self._keep(stream, rows_of(columns, slice(own)))
@@ -182,7 +182,7 @@ class BurstAcquisition(Acquisition):
     def _new_pages(self, stream: str) -> Pages:
         pages = super()._new_pages(stream)
         pages.flyer = self.flyer
-        if self.flyer and not (self.means and stream == "primary"):
+        if self.flyer and not self._means_of(stream):
             for keys in (
                 *(each.describe() for each in self._members()),
                 self.flyer.describe_collect(),

@@ -253,7 +253,7 @@ class Acquisition:
     ) -> MsgGenerator[Taken]:
         """Read the first of these steps. A burst would go on to the others."""
         step, outcome = steps[0], None
-        averaged = self.means is not None and stream == "primary"
+        averaged = self._means_of(stream) is not None
 
         def reads() -> MsgGenerator[bool]:
             nonlocal outcome
@@ -315,22 +315,23 @@ class Acquisition:
         powers, volts = np.zeros((1, self.detectors.size)), self.safe[None]
         return labelled([Step(self.safe, "")], powers, volts, [self.word], [0.0], 1, False)
 
+    def _means_of(self, stream: str) -> Means | None:
+        """What this stream stores in place of its readings. Only the primary has means."""
+        return self.means if stream == "primary" else None
+
     def _pages(self, stream: str) -> Pages:
         if stream not in self._streams:
             self._streams[stream] = self._new_pages(stream)
         return self._streams[stream]
 
     def _new_pages(self, stream: str) -> Pages:
-        if stream != "primary":
-            return Pages(stream, self._blank(), ())
-        return Pages(
-            stream, Means.like(self._blank()) if self.means else self._blank(), self.hinted
-        )
+        example = Means.like(self._blank()) if self._means_of(stream) else self._blank()
+        return Pages(stream, example, self.hinted if stream == "primary" else ())
 
     def _keep(self, stream: str, columns: Columns) -> None:
         """Count these readings, and have them or their means wait for `store`."""
         if count := len(columns["gm_time"]):
-            means = self.means if stream == "primary" else None
+            means = self._means_of(stream)
             self._pages(stream).waiting += means.add(columns) if means else [columns]
             self.readings += count if stream == "primary" else 0
 

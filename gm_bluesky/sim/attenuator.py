@@ -5,6 +5,7 @@ from typing import Any
 from ophyd import Signal
 from ophyd.status import StatusBase
 
+from gm_bluesky.devices.jobs import finished
 from gm_bluesky.devices.settings import as_floats
 from gm_bluesky.errors import InputError
 from gm_bluesky.sim.physics import SimBench
@@ -39,6 +40,4 @@ class Attenuator(Signal):  # type: ignore[misc]
 
     def set(self, value: Any, **_: Any) -> StatusBase:
         self.put(value)
-        status = StatusBase()
-        status.set_finished()
-        return status
+        return finished()
