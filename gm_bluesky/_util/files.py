@@ -19,12 +19,14 @@ FilePath = str | os.PathLike[str]
 Location = FilePath | None  # a file, a folder or an address; None for the default
 
 LARGEST_BYTES = 100_000_000
+DEEPEST = 50  # levels of nesting: far more than any format needs, and safe to walk by recursion
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NESTING = frozenset({dict, list, tuple})
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -170,6 +172,28 @@ def read_json(path: FilePath) -> Any:
 def parse_json(path: FilePath, text: str) -> Any:
     """The value in the `text` of a JSON file."""
     try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
+        value = json.loads(text)
+    except RecursionError:
+        raise too_deep(path) from None
+    except ValueError as error:
         raise InputError(f"{path} is not valid JSON ({error}). Export it again.") from error
+    check_depth(path, value)
+    return value
+
+
+def check_depth(path: FilePath, value: Any) -> None:
+    """Refuse a file whose lists and tables are nested over `DEEPEST` levels deep."""
+    level: list[Any] = [[value]]
+    for _ in range(DEEPEST + 1):
+        members = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [item for items in members for item in items if type(item) in _NESTING]
+    if level:
+        raise too_deep(path)
+
+
+def too_deep(place: FilePath) -> InputError:
+    """The error for a file, or a line of one, that is nested too deeply."""
+    return InputError(
+        f"{place} nests keys or lists over {DEEPEST} levels deep, the limit. "
+        "Use fewer levels, or check that it is the right file."
+    )

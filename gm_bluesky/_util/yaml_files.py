@@ -5,10 +5,10 @@ from typing import Any
 
 import yaml
 
-from gm_bluesky._util.files import FilePath
+from gm_bluesky._util.files import DEEPEST, FilePath, check_depth, too_deep
 from gm_bluesky.errors import InputError
 
-_MOST_VALUES, _DEEPEST = 1_000_000, 50
+_MOST_VALUES = 1_000_000
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -26,9 +26,13 @@ def parse_yaml(path: FilePath, text: str) -> Any:
     """The value in the `text` of a YAML file."""
     try:
         _scan(text)
-        return yaml.load(text, _LOADER)
+        value = yaml.load(text, _LOADER)
+    except RecursionError:
+        raise too_deep(path) from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}.") from None
+    check_depth(path, value)  # An alias brings its own levels.
+    return value
 
 
 def _scan(text: str) -> None:
@@ -50,8 +54,8 @@ def _scan(text: str) -> None:
                 stack.append(_Open(event, values))
                 sizes[event.anchor] = _MOST_VALUES  # for an alias of it from within
             values += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
-        if values > _MOST_VALUES or len(stack) > _DEEPEST:
+        if values > _MOST_VALUES or len(stack) > DEEPEST:
             raise ValueError(
                 f"with its aliases written out it has over {_MOST_VALUES:,} values or "
-                f"{_DEEPEST} levels, which is the limit"
+                f"{DEEPEST} levels, which is the limit"
             )

@@ -9,13 +9,20 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from gm_bluesky._util.files import encoding_of, read_bytes
+from gm_bluesky._util.files import DEEPEST, check_depth, encoding_of, read_bytes, too_deep
 from gm_bluesky._util.versions import refuse_newer
 from gm_bluesky._util.wording import suggest
 from gm_bluesky.errors import InputError
 
 MAX_BYTES = 8_000_000
 _MAX_FAULTS = 12
+_MOST_DOTS = 200_000  # in a file's keys of three or more parts: tomllib takes 1 kB for each
+# A string or a comment, also one that never ends, so that the text is passed over only once.
+_QUOTED = re.compile(
+    r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#.*"
+)
+_DOTTED = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){2,}+")  # No number or time has two dots.
 _HINTS = (
     ("\ufffd", "If this is the right file, save it as UTF-8."),
     ("[“”‘’]", "Use straight quotes, not curly ones."),
@@ -34,10 +41,14 @@ def read_toml(path: str | Path, newest: int) -> dict[str, Any]:
     raw = read_bytes(path, MAX_BYTES)
     text = raw.decode(encoding_of(raw), errors="replace").lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r+\n?", lambda end: "\n" if "\n" in end[0] else "\n" * len(end[0]), text)
+    _refuse_long_keys(path, text)
     try:
         data = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+    except RecursionError:
+        raise too_deep(path) from None
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_show(text, error)}") from None
+    check_depth(path, data)
     # A legacy code page is harmless in comments. In a value it would have to be guessed.
     parts = json.dumps(data, ensure_ascii=False, default=str).split('"')
     if unread := next((part for part in parts if "\ufffd" in part), None):
@@ -45,6 +56,21 @@ def read_toml(path: str | Path, newest: int) -> dict[str, Any]:
     if isinstance(version := data.get("version"), int):
         refuse_newer(str(path), version, newest, "version")
     return data
+
+
+def _refuse_long_keys(path: str | Path, text: str) -> None:
+    """Look before parsing: tomllib's time and memory grow with the square of a key's parts."""
+    bare, total = _QUOTED.sub(lambda quoted: "_" + "\n" * quoted[0].count("\n"), text), 0
+    for key in _DOTTED.finditer(bare):
+        total += (dots := key[0].count("."))
+        if dots >= DEEPEST:
+            line = bare.count("\n", 0, key.start()) + 1
+            raise too_deep(f"{path}, line {line},")
+        if total > _MOST_DOTS:
+            raise InputError(
+                f"{path} has over {_MOST_DOTS:,} dots in its keys, the limit. "
+                "Put keys that begin alike under one [table]."
+            )
 
 
 def _show(text: str, error: Exception) -> str:
