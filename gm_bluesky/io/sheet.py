@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-from gm_bluesky._util.files import FilePath, read_text, replacing
+from gm_bluesky._util.files import FilePath, replacing
 from gm_bluesky.errors import InputError
 from gm_bluesky.io.numbers import is_number
 
@@ -43,12 +43,8 @@ class Sheet:
     title: str = ""
 
     @classmethod
-    def read(cls, path: FilePath) -> "Sheet":
-        """Read a text file in any usual encoding, with any usual separator."""
-        return cls.of_text(path, read_text(path))
-
-    @classmethod
     def of_text(cls, path: FilePath, text: str) -> "Sheet":
+        """The table in a file's text, with any usual separator."""
         if declared := re.match(r'\ufeff?"?sep=(.)"?[;,]*(?=[\r\n])', text, re.IGNORECASE):
             separator, text = declared[1], text[declared.end() :]
         else:
@@ -77,7 +73,7 @@ def _top(rows: Iterator[Row]) -> list[Row]:
     return top
 
 
-def _lines(path: FilePath, text: str, separator: str) -> Iterator[str]:
+def lines_of(path: FilePath, text: str, separator: str) -> Iterator[str]:
     """Split a piece at a time: StringIO takes four bytes a character."""
     start = 0
     while start < len(text):
@@ -95,7 +91,7 @@ def _lines(path: FilePath, text: str, separator: str) -> Iterator[str]:
 
 
 def _rows(path: FilePath, text: str, separator: str) -> Iterator[Row]:
-    reader = csv.reader(_lines(path, text, separator), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(lines_of(path, text, separator), delimiter=separator, skipinitialspace=True)
     try:
         for raw in filter(any, reader):
             if cells := trimmed(raw):

@@ -136,3 +136,5 @@ def _read_file(path: Path) -> Documents:
                 raise InputError(f"{path} goes on after its run ends. Keep one run a file.")
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"{path} is damaged ({error}). Copy it again.") from error
+        except RecursionError:
+            raise InputError(f"{path} is nested too deeply to be an exported run.") from None

@@ -12,6 +12,7 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.io.measurements.columns import listed
 from gm_bluesky.io.measurements.formats import read_table
 from gm_bluesky.io.measurements.scaling import in_one_unit
+from gm_bluesky.io.measurements.sides import right_way_round
 from gm_bluesky.io.measurements.table import Request
 from gm_bluesky.io.units import unit_of
 
@@ -91,7 +92,7 @@ def read_measurements(
     readout: str | None = None,
     max_values: int | None = None,
 ) -> Measurements:
-    """Read voltages and powers from a text, ``.xlsx``, ``.npz``, ``.mat`` or ``.h5`` file.
+    """Read voltages and powers from a text, ``.xlsx``, ``.npz``, ``.mat``, HDF5 or NetCDF file.
 
     Columns are found by names such as ``V1`` or ``Mirror 1``, and ``P1`` or ``PD 1``, and put in
     the order of their numbers. Decibels are made linear, and mixed units are brought to one.
@@ -115,6 +116,7 @@ def read_measurements(
         raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
     request = Request(path, volts, powers, decimal, sheet, readout, max_values)
     kind, title, table = read_table(request)
+    table = right_way_round(request, table)
     warnings = table.choice.warnings
     drives, volt_unit, volt_units = in_one_unit(request, table, "volts", warnings)
     lights, power_unit, power_units = in_one_unit(request, table, "powers", warnings)

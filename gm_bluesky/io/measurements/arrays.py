@@ -10,6 +10,7 @@ from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
 from gm_bluesky.errors import InputError
 from gm_bluesky.io.measurements.columns import Header, listed
 from gm_bluesky.io.measurements.containers import Array, Content, Text
+from gm_bluesky.io.measurements.grids import flattened
 from gm_bluesky.io.measurements.names import role_of
 from gm_bluesky.io.measurements.table import Request, Table
 from gm_bluesky.io.units import split_unit, unit_of
@@ -22,17 +23,14 @@ _HEADINGS = re.compile(r"(?i)col|name|label|head|channel|field|items")
 def table_of(request: Request, content: Content) -> Table:
     """Choose among the arrays by their names, then load those alone."""
     texts = [entry for entry in content if isinstance(entry, Text) and entry.lines]
-    arrays = [
-        replace(entry, shape=tuple(length for length in entry.shape if length != 1))
-        for entry in content
-        if isinstance(entry, Array)
-    ]
-    usable = [
-        a for a in arrays if a.dtype.kind in "biuf" and len(a.shape) in (1, 2) and all(a.shape)
-    ]
+    arrays = [_squeezed(entry) for entry in content if isinstance(entry, Array)]
+    real = [a for a in arrays if a.dtype.kind in "biuf" and a.shape and all(a.shape)]
+    grid = flattened(request, real, lambda a: _units(a, 1, texts)[0], {t.name for t in texts})
+    request, real, note = grid or (request, real, "")
+    usable = [array for array in real if len(array.shape) <= 2]
     if not usable:
         raise InputError(f"{request.path} has no array of readings. {_unusable(arrays)}")
-    rows = _row_count(request, usable)
+    rows = usable[0].shape[0] if grid else _row_count(request, usable)
     places = [
         (array, column)
         for array in usable
@@ -50,8 +48,13 @@ def table_of(request: Request, content: Content) -> Table:
         {index: array.name for index, (array, _) in enumerate(places) if array.name},
     )
     others = [array for array in arrays if array.shape and array.name not in used]
-    if not (choice := header.choose()):
+    # A lesser vector must not stand in for a table of readings that has the wrong shape.
+    misfit = any(array.shape[1:] and role_of(array.name)[0] for array in others)
+    if not (choice := header.choose() or replace(header, lenient=not misfit).choose()):
         raise InputError(f"{header.refusal()} {_unusable(others, rows)}".strip())
+    choice.warnings.extend([note] if note else [])
+    if sealed := [a.name for a in arrays if a.dtype.kind == "O" and "unit" in a.name.casefold()]:
+        choice.warnings.append(f"{listed(sealed)}: an object, not read. Save units as plain text.")
 
     flags = {name: header.matching(name)[:1] for name in ("gm_used", "gm_approached")}
     wanted = choice.both + flags["gm_used"] + flags["gm_approached"]
@@ -70,14 +73,20 @@ def table_of(request: Request, content: Content) -> Table:
 
     values = gather(choice.both)
     unused = ~gather(flags["gm_used"]).all(axis=1)
-    empty = np.isnan(values).all(axis=1) & ~unused
+    # A grid has its voltages even where the sweep never came.
+    empty = np.isnan(values[:, len(choice.volts) if grid else 0 :]).all(axis=1) & ~unused
     dropped = +Counter({"marked as not used": int(unused.sum()), "all NaN": int(empty.sum())})
     keep = np.asarray(~(unused | empty))
     if len(faults := np.argwhere(~np.isfinite(values) & keep[:, None])):
         row, column = faults[0]
+        fault = (
+            "missing (NaN, a fill value or out of range)"
+            if np.isnan(values[row, column])
+            else "infinite"
+        )
         raise InputError(
             f"{request.path}: reading {row + 1} of {header.title(choice.both[column])} is "
-            f"{values[row, column]}. Correct it, or delete that reading."
+            f"{fault}. Correct it, or delete that reading."
         )
     if not keep.any():
         raise InputError(f"{request.path} has no readings.")
@@ -97,6 +106,11 @@ def table_of(request: Request, content: Content) -> Table:
     ]
     titles = header.headings
     return Table(titles, choice, values[keep], header.units, left_out, remarks, dropped, approached)
+
+
+def _squeezed(array: Array) -> Array:
+    dims = tuple(dim for dim, length in zip(array.dims, array.shape, strict=False) if length != 1)
+    return replace(array, shape=tuple(length for length in array.shape if length != 1), dims=dims)
 
 
 def _width(array: Array, rows: int) -> int:
@@ -134,7 +148,8 @@ def _headings(array: Array, width: int, texts: list[Text]) -> list[str]:
     for text in texts if not role_of(array.name.rpartition("/")[2])[0] else ():
         lines = text.lines if text.lines[1:] else re.split(r"\s*[,;\t]\s*", text.lines[0])
         place = text.name.rpartition("/")[0] if text.owner is None else text.owner
-        if place in (array.name, group) and len(lines) == width and _HEADINGS.search(text.name):
+        is_headings = _HEADINGS.search(text.name) or text.name in array.dims
+        if place in (array.name, group) and len(lines) == width and is_headings:
             return lines
     name, unit = split_unit(array.name)
     return [
@@ -173,4 +188,6 @@ def _unusable(arrays: list[Array], rows: int | None = None) -> str:
         f"{array.name} {array.shape}" + " complex" * (array.dtype.kind == "c") for array in arrays
     ]
     length = "" if rows is None else f" of {rows} readings"
-    return f"These are not real tables{length}: {listed(shapes)}." if shapes else ""
+    is_grid = any(array.shape[2:] for array in arrays)
+    hint = " For a grid, save a vector for each axis and name them with --volts." * is_grid
+    return f"These are not real tables{length}: {listed(shapes)}.{hint}" if shapes else ""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from gm_bluesky.errors import InputError
-from gm_bluesky.io.measurements.names import HINT, Name, parse
+from gm_bluesky.io.measurements.names import HINT, Name, is_sided, is_time, known_words, parse
 from gm_bluesky.io.measurements.table import ROLES, Choice, Request
 from gm_bluesky.io.units import split_unit, unit_of
 
@@ -18,6 +18,9 @@ _OWN = {"volts": "gm_volts_*", "powers": "gm_powers_*"}
 _NOUNS = {"volts": "voltages", "powers": "powers"}
 _SHOWN = 8
 _ALIKE = 0.7  # tuned: the share of their letters that a name and its misspelling have in common
+_SPAN = re.compile(r"(?i)(col|ch)? *(\d{1,9})(?: *- *(\d{1,9}))?")
+_CHANNEL = re.compile(r"(?i)(?:c|ch|chan|channel|ai)?[ _]?(\d{1,9})")
+_ARMS = re.compile(r"(?i)bar|cross|through|thru|drop")  # the ports of one interferometer
 _COUNTERS = (
     "",
     "#",
@@ -54,6 +57,7 @@ class Header:
     numeric: frozenset[int]  # the columns that hold numbers
     stated: Mapping[int, str] = field(default_factory=dict)  # units given outside the headings
     arrays: Mapping[int, str] = field(default_factory=dict)  # the array that a column is part of
+    lenient: bool = False  # whether names without a number or a letter may be chosen
 
     @cached_property
     def names(self) -> list[Name]:
@@ -90,7 +94,11 @@ class Header:
         warnings: list[str] = []
         for role, other in (ROLES, ROLES[::-1]):
             asked = getattr(self.request, role)
-            if asked is None and not self.matching(_OWN[role]):
+            if asked is None and self.names[found[role][0]].number is None and self.lenient:
+                if found[role][1:]:
+                    titles = self._titles(found[role])
+                    warnings.append(f"{titles} are taken for the {_NOUNS[role]}, in that order.")
+            elif asked is None and not self.matching(_OWN[role]):
                 found[role] = self._ordered(role, found[role], warnings)
             if asked is None or "*" in asked:
                 self._refuse_strays(role, found[role], found[other], warnings)
@@ -99,7 +107,9 @@ class Header:
             raise InputError(
                 f"Column {self.title(min(both))} cannot be both a voltage and a power."
             )
-        if len(volts) != len(powers):
+        if self._channels:
+            warnings.append("The numbers in --volts and --powers are taken as the channels' own.")
+        if len(volts) != len(powers) and volts[1:] and powers[1:]:
             warnings.append(f"There are {len(volts)} mirrors but {len(powers)} ports.")
         return Choice(volts, powers, warnings)
 
@@ -146,23 +156,96 @@ class Header:
                         if name.number is not None and index not in found[other]
                     ]
                     found[role] = guess(role, free, bool(found[other]))
+                if asked[role] is None and not found[role] and self.lenient:
+                    found[role] = self._unnumbered(role, found[other], guess == self._by_word)
+        for role, other in (ROLES, ROLES[::-1]) if self.lenient else ():
+            # Beside "Heater 1", "Input 1" is a logger's. Beside "PD 1", so is "Output 1".
+            sided = [
+                index
+                for index in sorted(self.numeric - set(found[other] if asked[other] else ()))
+                if is_sided(self.headings[index]) and self.names[index].role == other
+            ]
+            rest = [index for index in found[other] if index not in sided]
+            rest = rest or self._unnumbered(other, sided, by_word=True)
+            if asked[role] is None and not found[role] and sided and rest:
+                found[role], found[other] = sided, rest
         return found
+
+    def _unnumbered(self, role: str, others: list[int], by_word: bool) -> list[int]:
+        """One voltage, or powers that are named alike, such as P_bar and P_cross."""
+        names, kinds = self.names, {}
+        for index in sorted(self.numeric - set(others)):
+            name, unit = names[index], unit_of(self.units.get(index, ""))
+            is_counter = not unit and name.pattern in ("x", "reading")
+            if name.number is None and not (name.aside or is_counter):
+                kinds[index] = "" if not unit else "W" if unit.decade else unit.kind
+        own = ("V", "rad") if role == "volts" else ("W", "counts", "Hz")
+        if by_word:
+            found = [index for index in kinds if names[index].role == role]
+            found = [i for i in found if names[i].rank == min(names[k].rank for k in found)]
+            arms = [index for index in kinds if _ARMS.fullmatch(names[index].label)]
+            found = found or (arms if role == "powers" else [])
+        else:
+            found = [i for i in kinds if kinds[i] in own and not names[i].role]
+        found = [index for index in found if kinds[index] in own] or found
+        is_alike = len({frozenset(known_words(self.headings[index])) for index in found}) == 1
+        return found if len(found) == 1 or (role == "powers" and is_alike) else []
+
+    @cached_property
+    def _numbered(self) -> dict[int, int]:
+        """The columns that are named like an oscilloscope's channels, by their numbers."""
+        matches = (_CHANNEL.fullmatch(name.label) for name in self.names)
+        found = [(int(match[1]), index) for index, match in enumerate(matches) if match]
+        return dict(found) if len(dict(found)) == len(found) and not self.arrays else {}
+
+    @cached_property
+    def _channels(self) -> bool:
+        """Whether the bare numbers in the options are channels' names, and not positions."""
+        items = _items(f"{self.request.volts or ''},{self.request.powers or ''}")
+        spans = [span for item in items if (span := _SPAN.fullmatch(item)) and not span[1]]
+        width, channels = len(self.headings), self._numbered
+        numbers = [n for s in spans for n in range(int(s[2]), min(int(s[3] or s[2]), width) + 1)]
+        ends = [int(end) for span in spans for end in span.groups() if end]
+        if not spans or not {*numbers, *ends} <= channels.keys():
+            return False
+        if not all(0 < n <= width for n in ends) or any(self._is_time(n - 1) for n in numbers):
+            return True
+        is_bare = all(self.names[index].label.isdecimal() for index in channels.values())
+        if is_bare and 0 not in channels and any(channels[n] != n - 1 for n in numbers):
+            raise InputError(
+                f"{self.request.path} names its columns by numbers, so {spans[0][0]} is ambiguous. "
+                f"Write ch{spans[0][0]} for a name or col{spans[0][0]} for a position, and "
+                "likewise for the other numbers."
+            )
+        return False
+
+    def _is_time(self, index: int) -> bool:
+        return is_time(self.names[index].label) or is_time(self.units.get(index, ""))
 
     def _asked(self, choice: str) -> list[int]:
         columns: list[int] = []
         for item in _items(choice):
-            if span := re.fullmatch(r"(\d{1,9})(?: *- *(\d{1,9}))?", item):
-                low, high, width = int(span[1]), int(span[2] or span[1]), len(self.headings)
-                if not 1 <= low <= high <= width:
-                    raise InputError(
-                        f"{self.request.path} has columns 1-{width}, so {item} cannot be used."
-                    )
-                columns += range(low - 1, high)
-            elif matches := self.matching(item):
-                columns += matches
-            else:
+            span = _SPAN.fullmatch(item)
+            matches = [] if span and not span[1] else self.matching(item)
+            if not (matches := matches or (self._spanned(span) if span else [])):
                 return []
+            columns += matches
         return list(dict.fromkeys(columns))
+
+    def _spanned(self, span: re.Match[str]) -> list[int]:
+        path, width = self.request.path, len(self.headings)
+        numbers = range(int(span[2]), int(span[3] or span[2]) + 1)
+        if span[1].lower() == "ch" if span[1] else self._channels:
+            is_whole = all(number in self._numbered for number in numbers)
+            return [self._numbered[number] for number in numbers] if is_whole else []
+        if not 1 <= numbers.start < numbers.stop <= width + 1:
+            raise InputError(f"{path} has columns 1-{width}, so {span[0]} cannot be used.")
+        if time := next((number for number in numbers if self._is_time(number - 1)), None):
+            raise InputError(
+                f"{path}: the column at position {time} is {self.title(time - 1)}, a time. "
+                "Count every column from 1, or choose the columns by their names."
+            )
+        return [number - 1 for number in numbers]
 
     def _by_word(self, role: str, free: list[int], _: bool) -> list[int]:
         named = [index for index in free if self.names[index].role == role]
@@ -182,7 +265,7 @@ class Header:
     def _by_elimination(self, role: str, free: list[int], has_other: bool) -> list[int]:
         rest = self._unnamed(free)
         alike = len({self.names[index].pattern for index in rest}) == 1
-        return rest if has_other and alike and rest[1:] else []
+        return rest if has_other and alike and (rest[1:] or self.lenient) else []
 
     def _unnamed(self, free: list[int]) -> list[int]:
         names = self.names
@@ -214,7 +297,7 @@ class Header:
                     f"{self.request.path} has two columns for number {number} of the {role}: "
                     f"{self.title(same[0])} and {self.title(same[1])}. Choose with --{role}."
                 )
-        if not names[columns[0]].role or names[columns[0]].aside:
+        if names[columns[0]].role != role or names[columns[0]].aside:
             warnings.append(
                 f"{self._titles(columns)} are taken for the {_NOUNS[role]}, though their names do "
                 f"not say so. If they are not, choose with --{role}."
@@ -242,7 +325,7 @@ class Header:
         missing |= {high + 1} if is_short else set()
         # Voltages and powers may alternate, and a logger puts an alarm after each.
         step = min((b - a for a, b in itertools.pairwise(sorted(columns))), default=1)
-        lacks_one = len(columns) + 1 == len(others)
+        lacks_one = len(columns) + 1 == len(others) > 2
         whole_arrays = {self.arrays.get(index) for index in columns}
         for index in sorted(self.numeric - taken) if has_gap or is_short else ():
             name, beside = names[index], len({index - step, index + step} & mine)

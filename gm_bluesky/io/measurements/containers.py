@@ -1,4 +1,4 @@
-"""The arrays in NumPy, MATLAB and HDF5 files. Sizes are checked first, and nothing is unpickled."""
+"""The arrays in NumPy, MATLAB and NetCDF files. Sizes are checked first. Nothing is unpickled."""
 
 import contextlib
 import functools
@@ -12,12 +12,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from gm_bluesky.errors import InputError
+from gm_bluesky.io.measurements import netcdf
 from gm_bluesky.io.measurements.table import Request
 
-_MOST_ARRAYS = 20_000
-_MOST_TEXTS = 16_384  # in one array: more are no headings or units
-_PIECE = 1 << 20  # bytes
+MOST_ARRAYS = 20_000
+MOST_TEXTS = 16_384  # in one array: more are no headings or units
+MOST_TEXT_BYTES = 1 << 20  # likewise
 _MATLAB_COMPRESSED = 15
 
 
@@ -30,6 +30,7 @@ class Array:
     dtype: np.dtype[Any]
     size: int  # in bytes, to load it
     load: Callable[[], Any]
+    dims: tuple[str, ...] = ()  # the names of its axes, if the file gives any
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,15 @@ class Text:
 Content = list[Array | Text]
 
 
-def _texts(value: Any) -> list[str]:
+def texts_in(value: Any) -> list[str]:
     """The strings in a value; empty unless it has only strings."""
-    items = np.ravel(value)[:_MOST_TEXTS].tolist()
+    items = np.ravel(value)[:MOST_TEXTS].tolist()
+    items = ["" if isinstance(item, np.ndarray) and not item.size else item for item in items]
     texts = [item.decode(errors="replace") if isinstance(item, bytes) else item for item in items]
     return [text.strip() for text in texts] if all(isinstance(t, str) for t in texts) else []
 
 
-def _entries(name: str, shape: tuple[int, ...], dtype: Any, load: Callable[[], Any]) -> Content:
+def entries(name: str, shape: tuple[int, ...], dtype: Any, load: Callable[[], Any]) -> Content:
     """What one stored array holds: text, numbers, or a record's fields."""
     size = math.prod(shape) * dtype.itemsize
     if dtype.names:
@@ -68,7 +70,7 @@ def _entries(name: str, shape: tuple[int, ...], dtype: Any, load: Callable[[], A
             for key, kind in fields.items()
         ]
     if dtype.kind in "SU":
-        return [Text(name, _texts(load()))] if size <= _PIECE else []
+        return [Text(name, texts_in(load()))] if size <= MOST_TEXT_BYTES else []
     return [Array(name, shape, dtype, size, load)]
 
 
@@ -80,7 +82,7 @@ def open_numpy(request: Request, file: IO[bytes]) -> Iterator[Content]:
         yield _npy("", lambda: contextlib.nullcontext(file))
         return
     with zipfile.ZipFile(file) as archive:
-        members = [name for name in archive.namelist() if name.endswith(".npy")][:_MOST_ARRAYS]
+        members = [name for name in archive.namelist() if name.endswith(".npy")][:MOST_ARRAYS]
         opened = ((name[:-4], functools.partial(archive.open, name)) for name in members)
         yield [entry for name, opener in opened for entry in _npy(name, opener)]
 
@@ -100,7 +102,7 @@ def _npy(name: str, opener: Callable[[], Any]) -> Content:
     return (
         [Array(name, shape, dtype, 0, load)]
         if dtype.hasobject
-        else _entries(name, shape, dtype, load)
+        else entries(name, shape, dtype, load)
     )
 
 
@@ -110,12 +112,12 @@ def open_matlab(request: Request, file: IO[bytes]) -> Iterator[Content]:
     import scipy.io
 
     _measure_matlab(request, file)
-    listed = scipy.io.whosmat(file)[:_MOST_ARRAYS]
+    listed = scipy.io.whosmat(file)[:MOST_ARRAYS]
     # Each element of a cell or a struct becomes a Python object.
     names = [
         name
         for name, shape, kind in listed
-        if kind not in ("cell", "struct", "object") or math.prod(shape) <= _MOST_TEXTS
+        if kind not in ("cell", "struct", "object") or math.prod(shape) <= MOST_TEXTS
     ]
     variables = scipy.io.loadmat(file, variable_names=names, simplify_cells=True)
     yield list(_walk("", {key: value for key, value in variables.items() if key[:2] != "__"}))
@@ -146,46 +148,30 @@ def _walk(name: str, value: Any) -> Iterator[Array | Text]:
                 yield from _walk(f"{name}/{key}", np.array([item[key] for item in value]))
     elif not isinstance(value, list):
         array = np.asarray(value)
-        if array.dtype.kind in "OU" and (texts := _texts(array)):
+        if array.dtype.kind in "OU" and (texts := texts_in(array)):
             yield Text(name, texts)
-        else:
-            yield Array(name, array.shape, array.dtype, array.nbytes, lambda: array)
+            return
+        if array.dtype.kind == "O":  # A cell of numbers, or of vectors of one length, is a table.
+            with contextlib.suppress(ValueError):
+                array = table if (table := np.array(array.tolist())).dtype.kind in "iuf" else array
+        yield Array(name, array.shape, array.dtype, array.nbytes, lambda: array)
 
 
 @contextlib.contextmanager
-def open_hdf5(request: Request, file: IO[bytes]) -> Iterator[Content]:
-    """An HDF5 file, which NetCDF-4 and MATLAB's version 7.3 are too. Links are not followed."""
-    import h5py
+def open_netcdf(request: Request, file: IO[bytes]) -> Iterator[Content]:
+    """A classic NetCDF file, which is never compressed. NetCDF-4 is HDF5."""
+    import xarray
 
-    content: Content = []
-
-    def visit(name: str, node: Any) -> None:
-        if len(content) > _MOST_ARRAYS:
-            raise InputError(f"{request.path} holds over {_MOST_ARRAYS:,} arrays. Save fewer.")
-        if name.startswith("#"):  # MATLAB's own bookkeeping
-            return
-        for key in node.attrs:
-            with contextlib.suppress(OSError, TypeError):  # of a type that NumPy lacks
-                content.append(Text(key, _texts(node.attrs[key]), name))
-        # A virtual or external dataset would make the library read other files.
-        if not isinstance(node, h5py.Dataset) or not node.size or node.is_virtual or node.external:
-            return
-        is_matlab = "MATLAB_class" in node.attrs  # which stores the axes in reverse
-
-        def load() -> Any:
-            request.check_unpacked(math.prod(node.chunks or ()) * node.dtype.itemsize)
-            return np.transpose(node[()]) if is_matlab else node[()]
-
-        if is_matlab and node.attrs["MATLAB_class"] == b"char":
-            if node.size <= _MOST_TEXTS:
-                content.append(Text(name, ["".join(map(chr, row)).strip() for row in load()]))
-        elif h5py.check_string_dtype(node.dtype):
-            if node.size <= _MOST_TEXTS and node.nbytes <= _PIECE:
-                content.append(Text(name, _texts(load())))
-        else:
-            content.extend(_entries(name, node.shape[:: -1 if is_matlab else 1], node.dtype, load))
-
-    with h5py.File(file, "r") as root:
-        visit("", root)
-        root.visititems(visit)
+    raw: dict[str, Any] = dict.fromkeys(("mask_and_scale", "decode_times", "decode_coords"), False)
+    with xarray.open_dataset(file.read(), engine="scipy", decode_timedelta=False, **raw) as data:
+        content: Content = [Text(key, texts_in(value), "") for key, value in data.attrs.items()]
+        for key, variable in data.variables.items():
+            name, stored, attributes = str(key), variable.to_numpy(), variable.attrs
+            content += [Text(each, texts_in(value), name) for each, value in attributes.items()]
+            if stored.dtype.kind in "OSU":
+                content.append(Text(name, texts_in(stored)))
+                continue
+            fill, dims = netcdf.default_fill(stored.dtype), tuple(map(str, variable.dims))
+            load = functools.partial(netcdf.decoded, stored, attributes, fill)
+            content.append(Array(name, stored.shape, stored.dtype, stored.nbytes, load, dims))
         yield content

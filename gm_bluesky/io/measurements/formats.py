@@ -1,15 +1,18 @@
 """Tell a file's format by its first bytes, whatever its name, and read it into a table."""
 
 import contextlib
+import itertools
 import zipfile
 from collections.abc import Iterator
 from typing import IO
 
-from gm_bluesky._util.files import opened
+from gm_bluesky._util.files import opened, read_text
 from gm_bluesky.errors import InputError
-from gm_bluesky.io.measurements import containers
+from gm_bluesky.io.measurements import containers, labview
 from gm_bluesky.io.measurements.arrays import table_of
 from gm_bluesky.io.measurements.columns import listed
+from gm_bluesky.io.measurements.grids import matrix_in
+from gm_bluesky.io.measurements.hdf5 import open_hdf5
 from gm_bluesky.io.measurements.layout import Layout
 from gm_bluesky.io.measurements.table import Request, Table
 from gm_bluesky.io.measurements.workbook import open_sheets
@@ -18,10 +21,17 @@ from gm_bluesky.io.sheet import Sheet
 _ARRAYS = {
     "NumPy": containers.open_numpy,
     "MATLAB": containers.open_matlab,
-    "HDF5": containers.open_hdf5,
+    "HDF5": open_hdf5,
+    "NetCDF": containers.open_netcdf,
+}
+_UNREAD = {
+    b"CDF\x05": "NetCDF's 64-bit data format (CDF-5)",
+    b"PAR1": "Parquet",
+    b"TDSm": "LabVIEW's binary TDMS",
+    b"\x1f\x8b": "compressed with gzip",
 }
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_KNOWN = "Save it as CSV, .xlsx, .npz, .mat or .h5."
+_KNOWN = "Save it as CSV, .xlsx, .npz, .mat, .h5 or NetCDF-4."
 
 
 def read_table(request: Request) -> tuple[str, str, Table]:
@@ -32,7 +42,7 @@ def read_table(request: Request) -> tuple[str, str, Table]:
         if request.sheet is not None and kind != "Excel":
             raise InputError(f"{request.path} is not a workbook, so leave out --sheet.")
         if kind == "text":
-            return kind, *_from_sheets(request, [Sheet.read(request.path)])
+            return kind, "", _from_text(request, read_text(request.path))
         file.seek(0)
         with _explained(request, kind):
             if kind == "Excel":
@@ -48,6 +58,10 @@ def _format(request: Request, file: IO[bytes]) -> str:
         return "HDF5"
     if head.startswith(b"\x93NUMPY"):
         return "NumPy"
+    if head.startswith((b"CDF\x01", b"CDF\x02")):
+        return "NetCDF"
+    if unread := next((name for mark, name in _UNREAD.items() if head.startswith(mark)), None):
+        raise InputError(f"{request.path} is {unread}, which is not read. {_KNOWN}")
     is_named = str(request.path).lower().endswith(".mat") and 0 in head[:4]  # version 4 has no mark
     if (head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")) or is_named:
         return "MATLAB"
@@ -80,20 +94,35 @@ def _explained(request: Request, kind: str) -> Iterator[None]:
         ) from error
 
 
+def _from_text(request: Request, text: str) -> Table:
+    if not labview.MARK.match(text):
+        return _from_sheets(request, [Sheet.of_text(request.path, text)])[1]
+    segments = labview.LabVIEW(request.path, text)
+    _, table = _from_sheets(request, [segments.sheet])
+    segments.check_rates(table)
+    return table
+
+
 def _from_sheets(request: Request, sheets: list[Sheet]) -> tuple[str, Table]:
     """Read the first sheet that has both voltages and powers."""
     filled = [sheet for sheet in sheets if next(sheet.rows(), None)] or sheets[:1]
     refusals = []
-    for sheet in filled:
-        layout = Layout(sheet, request)
-        if layout.choice:
-            if others := [other.title for other in filled if other is not sheet]:
-                layout.choice.warnings.append(
-                    f"Only the sheet {sheet.title} was read, not {listed(others)}. "
-                    "Choose with --sheet."
-                )
-            return sheet.title, layout.table(layout.choice)
-        refusals.append((len(layout.header.numeric), sheet.title, layout.header.refusal()))
+    # Names without numbers are the weaker sign, so every sheet and header is tried without them.
+    for lenient, sheet in itertools.product((False, True), filled):
+        # Even empty lines take time, and a reading has at least two values.
+        request.check_values(2 * max(map(sheet.text.count, "\r\n")))
+        if matrix := matrix_in(request, sheet):
+            table = table_of(request, matrix)
+        elif (layout := Layout(sheet, request, lenient)).choice:
+            table = layout.table(layout.choice)
+        else:
+            refusals.append((len(layout.header.numeric), sheet.title, layout.header.refusal()))
+            continue
+        if others := [other.title for other in filled if other is not sheet]:
+            table.choice.warnings.append(
+                f"Only the sheet {sheet.title} was read, not {listed(others)}. Choose with --sheet."
+            )
+        return sheet.title, table
     _, title, refusal = max(refusals, key=lambda each: each[0])
     if filled[1:]:
         raise InputError(f"{refusal} That is the sheet {title}, and no other has both.")

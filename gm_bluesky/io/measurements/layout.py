@@ -5,6 +5,7 @@ import operator
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,10 +31,8 @@ _DIGITS = frozenset("0123456789+-.")
 class Layout:
     """Where the readings stand in a sheet. `choice` is None if their columns cannot be told."""
 
-    def __init__(self, sheet: Sheet, request: Request) -> None:
+    def __init__(self, sheet: Sheet, request: Request, lenient: bool) -> None:
         self._sheet, self._request = sheet, request
-        # Even empty lines take time, and a reading has more than two values.
-        request.check_values(2 * max(map(sheet.text.count, "\r\n")))
         self._top = top = [cells for _, cells in sheet.top]
         shapes = [frozenset(i for i, cell in enumerate(row) if is_number(cell)) for row in top]
         # The readings are the commonest shape of row, where a wide row counts for more.
@@ -48,12 +47,14 @@ class Layout:
             2 * len(shape & self._numeric) < len(self._numeric) + 1 for shape in shapes
         ]
 
-        headers = []
+        headers: list[Header] = []
         self.choice: Choice | None = None
         for start, headings in self._candidates():
             self._start = start
             headings += [""] * (self._width - len(headings))
             self.header = Header(request, headings, self._numeric, self._stated_units())
+            if lenient and not headers and all(headings[i] for i in self._numeric - {0}):
+                self.header = replace(self.header, lenient=True)
             headers.append(self.header)
             if choice := self.header.choose():
                 self.choice = choice
@@ -70,13 +71,15 @@ class Layout:
         texts = [at for at in range(first) if self._is_text[at]]
         for at in range(max(first - 3, 0), min(first + 1, len(top) - 1)):
             above = top[at - 1] if at - 1 in texts else []
-            if _numbers_columns(top[at]) and not _numbers_columns(top[at + 1]):
+            is_scope = self._has_label(top[at]) and _numbers_channels(top[at][1:])
+            is_scope = is_scope and len(top[at]) == self._width
+            if is_scope or (_numbers_columns(top[at]) and not _numbers_columns(top[at + 1])):
                 if above[1:] and len(set(above)) < len(above):
                     yield at + 1, _joined(above, top[at])
                 elif len(above) < len(self._numeric) and not all(map(str.isdecimal, top[-1])):
                     yield at + 1, list(top[at])
         asked = (self._request.volts, self._request.powers)
-        if all(re.fullmatch(r"[\d\s,-]+", choice or "") for choice in asked):
+        if all(re.fullmatch(r"(?:[\d\s,-]|col)+", choice or "") for choice in asked):
             texts = [at for at in texts[::-1] if len(top[at]) >= len(self._numeric)]
             texts.sort(key=lambda at: _is_units(top[at]))
         else:
@@ -274,6 +277,11 @@ def _numbers_columns(cells: list[str]) -> bool:
     starts = [at for at, cell in enumerate(numbers) if cell == numbers[0]]
     runs = itertools.pairwise([*starts, len(numbers)])
     return len(numbers) > 3 and all(_counts(numbers[start:end]) for start, end in runs)
+
+
+def _numbers_channels(cells: list[str]) -> bool:
+    """Whether cells are 1, 2 or 1, 3, 4: those of an oscilloscope's channels that were on."""
+    return cells == sorted(set(cells) & set("12345678")) and len(cells) > 1
 
 
 def _joined(upper: list[str], lower: list[str]) -> list[str]:

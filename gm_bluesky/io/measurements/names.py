@@ -33,6 +33,8 @@ _ASIDE_WORDS = (
     "stamp date temp temperature index idx unnamed wavelength lambda"
 )
 _ASIDE = frozenset(_ASIDE_WORDS.split())
+_TIME = re.compile(r"(?i)t|(elapsed.)?time.*|zeit|s|sec(ond)?s?|[mµμun]s|x[ _-]?(axis|value)")
+_SIDES = frozenset({"in", "input", "out", "output"})
 _KNOWN = _ASIDE.union(*(words for _, _, words in _LINES))
 
 
@@ -62,6 +64,8 @@ def parse(headings: Sequence[str]) -> list[Name]:
             role, rank = role_of(heading)  # the word may have been taken for its unit
         aside = bool(_words(pattern) & _ASIDE or _words(split_unit(heading)[1]) & _ASIDE)
         aside = aside or pattern.strip("#_ ").casefold() == "t"  # a time or a temperature
+        if is_time(label):  # LabVIEW's X_Value is no x that was set
+            role, aside = "", True
         names.append(Name(label, pattern.casefold(), number, role, rank, aside, index in repeated))
     return names
 
@@ -73,6 +77,22 @@ def role_of(name: str) -> tuple[str, int]:
         if found := [(role, rank) for role, rank, known in _LINES if words & known]:
             return min(each for each in found if each[0] == found[0][0])
     return "", HINT
+
+
+def known_words(name: str) -> set[str]:
+    """The words of a name that tell a role."""
+    return _words(_label(name.rpartition("/")[2])) & (_KNOWN - _ASIDE)
+
+
+def is_sided(name: str) -> bool:
+    """Whether a name says only input or output, which depends on the side that one looks from."""
+    words = known_words(name)
+    return bool(words & _SIDES) and words <= _SIDES | {"v", "u", "volt", "voltage"}
+
+
+def is_time(text: str) -> bool:
+    """Whether a name, or a unit, is that of a time."""
+    return bool(_TIME.fullmatch(text))
 
 
 def _label(heading: str) -> str:
