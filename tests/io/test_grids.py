@@ -57,9 +57,23 @@ def test_axes_of_one_length_are_named_in_order(arrays):
     assert_grid(arrays(content, volts="V2,V1"), 1, MESH[:, :5, ::-1], LIGHT[:, :5])
 
 
-def test_a_second_sweep_is_not_taken_for_ports(arrays):
+@pytest.mark.parametrize("content", [{"V": A, "wavelength": B, "P": P1}, {"V": A, "P": P1[:, :5]}])
+def test_a_second_sweep_is_not_taken_for_ports(arrays, content):
     with pytest.raises(InputError, match="is a grid, and its axis 2 is not known"):
-        arrays({"V": A, "wavelength": B, "P": P1})
+        arrays(content)
+
+
+def test_a_setting_of_each_port_is_no_axis(arrays):
+    assert arrays({"V": A, "bias": B[:2], "P": P1[:, :2]}).powers.tolist() == P1[:, :2].tolist()
+
+
+def test_what_else_a_grid_holds_is_left_out(tmp_path):
+    axes = {"V1": A, "V2": B}
+    power = xr.DataArray(np.dstack([P2, P1 + P2, P1]), axes | {"port": ["PD2", "ref", "PD1"]})
+    xr.Dataset({"power": power, "heater_current": (list(axes), P2)}).to_netcdf(tmp_path / "a.nc")
+    assert_grid(read_measurements(tmp_path / "a.nc"))
+    xr.DataArray(P1, axes).to_netcdf(tmp_path / "nameless.nc")
+    assert_grid(read_measurements(tmp_path / "nameless.nc"), 1)
 
 
 def test_two_tables_of_voltages_are_no_grid(arrays):

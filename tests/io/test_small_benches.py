@@ -107,6 +107,10 @@ def test_inputs_that_nothing_tells_from_outputs(tmp_path):
         ("x-axis,2,3,4", "ch2", "ch3-4"),
         ("x-axis,2,3,4", "2", "3,4"),
         ("x-axis,1,2,3", "col2", "col3,col4"),
+        ("Time,1 (V),2 (V),3 (V)", "1", "2,3"),
+        ("Index,1,2,3", "1", "2,3"),
+        ("Time,101,102,103", "101", "102-103"),
+        ("X,CH1,CH2,CH3,Start\nSequence,Volt,Volt,Volt,-1e-3", "1", "2,3"),
         ("TIME,CH1,CH2,CH3", "1", "2,3"),
         ("TIME,CH1,CH2,CH3", "2", "3,4"),
     ],
@@ -127,3 +131,23 @@ def test_an_oscilloscopes_channels(tmp_path, header, volts, powers):
 def test_numbers_that_are_in_doubt(tmp_path, header, volts, powers, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, f"{header}\n{rows(FRINGES, RAMP, '{}.5,')}", volts=volts, powers=powers)
+
+
+@pytest.mark.parametrize("row", ["NaN,0.3", ",0.3", "0.0,#DIV/0!"])
+def test_a_damaged_first_reading_of_two_cells_is_refused(tmp_path, row):
+    with pytest.raises(InputError, match="line 2: column"):
+        read(tmp_path, f"Voltage (V),Power (mW)\n{row}\n{rows(FRINGES[:, :1], RAMP)}")
+
+
+def test_a_coarse_detector_is_no_sweep(tmp_path):
+    codes = (8 * np.sin(VOLTS[:, :1]) ** 2).round()
+    assert read(tmp_path, f"Vin,Vout\n{rows(codes, VOLTS[:, :1])}").volt_columns == ["Vin"]
+
+
+def test_a_transmission_is_no_time(tmp_path):
+    assert_sweep(read(tmp_path, f"U,T\n{rows(FRINGES[:, :1], RAMP)}", volts="1", powers="2"), 1)
+
+
+def test_numbered_channels_before_the_time_are_no_reading(tmp_path):
+    text = f"1,2,3,Time\n{rows(FRINGES, RAMP, tail=',{}.5')}"
+    assert_sweep(read(tmp_path, text, volts="1", powers="2,3"), 2)

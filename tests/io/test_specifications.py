@@ -45,6 +45,8 @@ def test_packed_values(netcdf):
     [
         ("f8", -1, {"_FillValue": -1.0}),
         ("f8", -2, {"missing_value": [-1.0, -2.0]}),
+        ("f4", -999.9, {"missing_value": -999.9}),
+        ("f8", -999, {"missing_value": "-999"}),
         ("f4", 9.969209968386869e36, {}),
         ("i2", -32767, {"scale_factor": 0.5}),
         ("i2", 999, {"scale_factor": 0.5, "valid_range": np.array([0, 500], "i2")}),
@@ -172,6 +174,11 @@ def test_labview(tmp_path, x_columns, count, segments, separator, mark):
     data = read(tmp_path, text)
     np.testing.assert_allclose(np.hstack([data.volts, data.powers]), BOTH[: count * segments])
     assert (data.volt_columns, data.power_unit, data.warnings) == (NAMES[:4], "mW", [])
+
+
+def test_labview_files_that_were_joined(tmp_path):
+    data = read(tmp_path, lvm() * 2, volts="V1", powers="P1")
+    assert data.volts[:, 0].tolist() == VOLTS[:, 0].tolist() * 2
 
 
 def test_labview_escapes(tmp_path):

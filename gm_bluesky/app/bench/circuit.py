@@ -15,7 +15,8 @@ from gm_bluesky.model.circuit import LAYOUTS, Circuit
 from gm_bluesky.model.netlist_parts import KINDS
 
 _SOURCES = ("layout", "elements", "netlist")
-_COMMENT = re.compile(r"#(?![A-Z]+[/!?]).*")  # but not a spreadsheet's error, such as #REF!
+# Excel's line that names the separator is one too. A spreadsheet's error, such as #REF!, is not.
+_COMMENT = re.compile(r'#(?![A-Z]+[/!?]).*|^"?sep=.*')
 
 
 class CircuitTable(Table):

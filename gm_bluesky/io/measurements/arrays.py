@@ -11,7 +11,7 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.io.measurements.columns import Header, listed
 from gm_bluesky.io.measurements.containers import Array, Content, Text
 from gm_bluesky.io.measurements.grids import flattened
-from gm_bluesky.io.measurements.names import role_of
+from gm_bluesky.io.measurements.names import parse, role_of
 from gm_bluesky.io.measurements.table import Request, Table
 from gm_bluesky.io.units import split_unit, unit_of
 
@@ -152,6 +152,11 @@ def _headings(array: Array, width: int, texts: list[Text]) -> list[str]:
         if place in (array.name, group) and len(lines) == width and is_headings:
             return lines
     name, unit = split_unit(array.name)
+    for text in texts:  # The labels of its axis may tell a reference from the ports.
+        if text.name in array.dims and text.owner is None and len(text.lines) == width:
+            roles = {label.role for label in parse(text.lines) if not label.aside}
+            if roles == {role_of(array.name)[0]}:
+                return [f"{line}{f' ({unit})' * bool(unit)}" for line in text.lines]
     return [
         f"{name}_{column}{f' ({unit})' * bool(unit)}".lstrip("_") for column in range(1, width + 1)
     ]
@@ -188,6 +193,6 @@ def _unusable(arrays: list[Array], rows: int | None = None) -> str:
         f"{array.name} {array.shape}" + " complex" * (array.dtype.kind == "c") for array in arrays
     ]
     length = "" if rows is None else f" of {rows} readings"
-    is_grid = any(array.shape[2:] for array in arrays)
+    is_grid = any(array.shape[2:] or array.dims == (array.name,) for array in arrays)
     hint = " For a grid, save a vector for each axis and name them with --volts." * is_grid
     return f"These are not real tables{length}: {listed(shapes)}.{hint}" if shapes else ""

@@ -98,6 +98,10 @@ class Header:
                 if found[role][1:]:
                     titles = self._titles(found[role])
                     warnings.append(f"{titles} are taken for the {_NOUNS[role]}, in that order.")
+                rivals = (i for i in sorted(self.numeric) if self.names[i].role == role)
+                taken = {*found[role], *found[other]}
+                if spare := [i for i in rivals if i not in taken and not self.names[i].aside]:
+                    warnings.append(self._could_be(role, spare))
             elif asked is None and not self.matching(_OWN[role]):
                 found[role] = self._ordered(role, found[role], warnings)
             if asked is None or "*" in asked:
@@ -176,7 +180,7 @@ class Header:
         names, kinds = self.names, {}
         for index in sorted(self.numeric - set(others)):
             name, unit = names[index], unit_of(self.units.get(index, ""))
-            is_counter = not unit and name.pattern in ("x", "reading")
+            is_counter = not unit and name.pattern in ("x", "y", "reading")
             if name.number is None and not (name.aside or is_counter):
                 kinds[index] = "" if not unit else "W" if unit.decade else unit.kind
         own = ("V", "rad") if role == "volts" else ("W", "counts", "Hz")
@@ -208,7 +212,9 @@ class Header:
         ends = [int(end) for span in spans for end in span.groups() if end]
         if not spans or not {*numbers, *ends} <= channels.keys():
             return False
-        if not all(0 < n <= width for n in ends) or any(self._is_time(n - 1) for n in numbers):
+        if not all(0 < n <= width for n in ends) or any(
+            self._is_time(n - 1) or self.names[n - 1].aside for n in numbers
+        ):
             return True
         is_bare = all(self.names[index].label.isdecimal() for index in channels.values())
         if is_bare and 0 not in channels and any(channels[n] != n - 1 for n in numbers):
@@ -220,7 +226,9 @@ class Header:
         return False
 
     def _is_time(self, index: int) -> bool:
-        return is_time(self.names[index].label) or is_time(self.units.get(index, ""))
+        label = self.names[index].label  # Further right, T may be a transmission and S a signal.
+        is_named = is_time(label) and (index == 0 or len(label) > 1)
+        return is_named or is_time(self.units.get(index, ""))
 
     def _asked(self, choice: str) -> list[int]:
         columns: list[int] = []
@@ -285,9 +293,7 @@ class Header:
         ]
         if surest[1:] and rivals and (rivals[1:] or names[rivals[0]].rank == HINT):
             columns = [index for index in columns if index not in rivals]
-            warnings.append(
-                f"{self._titles(rivals)} could also be the {_NOUNS[role]}. Choose with --{role}."
-            )
+            warnings.append(self._could_be(role, rivals))
         by_number = defaultdict(list)
         for index in columns:
             by_number[names[index].number or 0].append(index)
@@ -354,6 +360,9 @@ class Header:
         odd = [index for index in columns if names[index].pattern != pattern]
         if odd:
             warnings.append(f"{self._titles(odd)}: named unlike the other {_NOUNS[role]}.")
+
+    def _could_be(self, role: str, columns: list[int]) -> str:
+        return f"{self._titles(columns)} could also be the {_NOUNS[role]}. Choose with --{role}."
 
     def _titles(self, columns: list[int]) -> str:
         return listed([self.title(index) for index in columns])

@@ -44,7 +44,14 @@ def flattened(
     rest = [array for array in arrays if array not in drives and array.name not in axes]
     lights = _asked(request.powers, rest) or [a for a in rest if role_of(a.name)[0] == "powers"]
     light = max(lights or rest, key=lambda array: math.prod(array.shape), default=None)
-    if not light or not light.shape[1:] or _has_table(request, drives):
+    if not light or not light.shape[1:]:
+        return None
+    if not request.volts and len(swept := [a for a in drives if a.name in light.dims]) > 1:
+        drives = swept  # and not what was read back from them
+    elif not (request.volts or light.dims):
+        surest = min((names[array.name].rank for array in drives), default=0)
+        drives = [a for a in drives if a.shape[1:] or names[a.name].rank == surest]
+    if _has_table(request, drives):
         return None
     placed = _by_name(light, arrays) or _by_length(request, light, drives, arrays)
     sizes = dict(zip(placed.get(light.name, ()), light.shape, strict=False))
@@ -54,7 +61,8 @@ def flattened(
     is_lone = len(drives) == len(drives[0].shape) == 1 and not request.powers if drives else False
     for dim in spare if len(sweep) > 1 or is_lone else ():
         if dim.isdecimal():  # With no name, a vector of its length is the sign of another sweep.
-            fits = (a for a in rest if a.shape == (sizes[dim],) and sizes[dim] > _FEW_PORTS)
+            vectors = arrays if is_lone else rest
+            fits = (a for a in vectors if a.shape == (sizes[dim],) and sizes[dim] > _FEW_PORTS)
             is_ports = all(_DETECTORS.search(_own(array.name)) for array in fits)
         else:
             is_ports = dim in labelled or bool(_DETECTORS.search(_own(dim)))
@@ -74,6 +82,8 @@ def flattened(
     }
     if not request.volts and all(len(flat.get(a.name, a).shape) == 1 for a in drives):
         request = replace(request, volts=_one_an_axis(drives, names, placed))
+    if not (request.powers or lights or rest[1:]) and not spare:
+        request = replace(request, powers=light.name)  # whatever its name: there is no other
     note = (
         f"{light.name} is read as a grid of {' x '.join(map(str, sweep.values()))} settings, "
         "taken with its last axis as the innermost loop."
@@ -145,19 +155,17 @@ def _by_length(request: Request, light: Array, drives: list[Array], arrays: list
     lengths = tuple(array.shape[0] for array in vectors)
     if Counter(lengths) - Counter(shape):  # Several voltages for each reading: a table.
         return {}
-    if all(shape.count(length) == 1 for length in lengths):
+    if not lengths[1:] or all(shape.count(length) == 1 for length in lengths):
         order = [dims[shape.index(length)] for length in lengths]
     elif "," in (request.volts or "") and lengths in (shape[: len(lengths)], shape[1:]):
         order = list(dims if lengths == shape[: len(lengths)] else dims[1:])
-    elif vectors[1:]:
+    else:
         example = ",".join(sorted(array.name for array in vectors))
         raise InputError(
             f"{request.path}: {light.name} is a grid {shape} with axes of the same length, so the "
             f"file does not say which is which. Name them in the order of its indices, as in "
             f"--volts {example}. By default, meshgrid swaps the first two."
         )
-    else:
-        return {}
     return placed | {array.name: (dim,) for array, dim in zip(vectors, order, strict=False)}
 
 
@@ -187,17 +195,18 @@ def matrix_in(request: Request, sheet: Sheet) -> Content | None:
         return None
     line, (corner, *steps) = sheet.top[start]
     names = [name.strip() for name in re.split(r"\\|/(?![^(\[]*[)\]])", corner)]
-    if any(role_of(name)[0] != "volts" for name in names) or names[2:]:
+    if names[2:] or (corner and any(role_of(name)[0] != "volts" for name in names)):
         return None
     below = [cells for _, cells in sheet.top[start + 1 : start + 3]]
     if not below or not all(_is_numbers(cells) and len(cells) == len(steps) + 1 for cells in below):
         return None
     if not names[1:]:
-        if len(steps) <= _FEW_PORTS or any(len(row) > len(steps) for _, row in sheet.top[:start]):
+        are_ports = all(map(str.isdecimal, steps)) and (len(steps) <= _FEW_PORTS or not corner)
+        if are_ports or any(len(row) > len(steps) for _, row in sheet.top[:start]):
             return None
         raise InputError(
             f"{request.path}, line {line}: the headings {listed(steps)} may be the steps of a "
-            f"grid's second voltage. If so, write {corner}\\V2 in the corner. If they are "
+            f"grid's second voltage. If so, write {corner or 'V1'}\\V2 in the corner. If they are "
             f"detectors, give --powers col2-{len(steps) + 1}."
         )
     cells = Cells(request.path, sheet.separator, [names[0], *steps])

@@ -65,7 +65,7 @@ class LabVIEW:
                     )
             elif tag == "***end_of_header***":
                 in_header = False
-            elif in_header or _SEGMENT_TAG.fullmatch(tag):
+            elif in_header or MARK.match(tag) or _SEGMENT_TAG.fullmatch(tag):
                 in_header = True
                 if tag == "y_unit_label":
                     units = ["", *map(_text, cells[1:])]

@@ -43,9 +43,9 @@ class Layout:
         self._width = max(map(len, self._sample or top))
         self._is_labelled = any(_is_label(row[0]) for row in self._sample)
         self._first = next((at for at in alike if not self._has_label(top[at])), len(top))
-        self._is_text = [
-            2 * len(shape & self._numeric) < len(self._numeric) + 1 for shape in shapes
-        ]
+        # A row of text has at most half of the numbers. One of two is a reading that went wrong.
+        most = len(self._numeric) // 2 if len(self._numeric) > 2 else 0
+        self._is_text = [len(shape & self._numeric) <= most for shape in shapes]
 
         headers: list[Header] = []
         self.choice: Choice | None = None
@@ -71,8 +71,7 @@ class Layout:
         texts = [at for at in range(first) if self._is_text[at]]
         for at in range(max(first - 3, 0), min(first + 1, len(top) - 1)):
             above = top[at - 1] if at - 1 in texts else []
-            is_scope = self._has_label(top[at]) and _numbers_channels(top[at][1:])
-            is_scope = is_scope and len(top[at]) == self._width
+            is_scope = len(top[at]) == self._width and _numbers_channels(top[at], self._numeric)
             if is_scope or (_numbers_columns(top[at]) and not _numbers_columns(top[at + 1])):
                 if above[1:] and len(set(above)) < len(above):
                     yield at + 1, _joined(above, top[at])
@@ -279,9 +278,12 @@ def _numbers_columns(cells: list[str]) -> bool:
     return len(numbers) > 3 and all(_counts(numbers[start:end]) for start, end in runs)
 
 
-def _numbers_channels(cells: list[str]) -> bool:
-    """Whether cells are 1, 2 or 1, 3, 4: those of an oscilloscope's channels that were on."""
-    return cells == sorted(set(cells) & set("12345678")) and len(cells) > 1
+def _numbers_channels(cells: list[str], numeric: frozenset[int]) -> bool:
+    """Whether a row is like Time, 1, 3, 4: a name, and the channels that were on."""
+    mine = [cell for index, cell in enumerate(cells) if index in numeric]
+    names = [split_unit(cell)[0] for cell in mine if not _is_label(cell)]
+    numbers = [int(name) for name in names if re.fullmatch("[0-9]{1,3}", name)]
+    return 1 < len(numbers) == len(names) < len(mine) and numbers == sorted(set(numbers))
 
 
 def _joined(upper: list[str], lower: list[str]) -> list[str]:

@@ -33,7 +33,9 @@ _ASIDE_WORDS = (
     "stamp date temp temperature index idx unnamed wavelength lambda"
 )
 _ASIDE = frozenset(_ASIDE_WORDS.split())
-_TIME = re.compile(r"(?i)t|(elapsed.)?time.*|zeit|s|sec(ond)?s?|[mµμun]s|x[ _-]?(axis|value)")
+_TIME = re.compile(
+    r"(?i)t|(elapsed.)?time.*|zeit|sequence|s|sec(ond)?s?|[mµμun]s|x[ _-]?(axis|value)"
+)
 _SIDES = frozenset({"in", "input", "out", "output"})
 _KNOWN = _ASIDE.union(*(words for _, _, words in _LINES))
 
@@ -64,7 +66,7 @@ def parse(headings: Sequence[str]) -> list[Name]:
             role, rank = role_of(heading)  # the word may have been taken for its unit
         aside = bool(_words(pattern) & _ASIDE or _words(split_unit(heading)[1]) & _ASIDE)
         aside = aside or pattern.strip("#_ ").casefold() == "t"  # a time or a temperature
-        if is_time(label):  # LabVIEW's X_Value is no x that was set
+        if is_time(label) and (number is None or index in repeated):  # such as X_Value
             role, aside = "", True
         names.append(Name(label, pattern.casefold(), number, role, rank, aside, index in repeated))
     return names

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_CODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_CODING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 # What the library leaves where nothing was written. Bytes have too few values to spare one.
 _DEFAULT_FILLS = {
     "i2": -(2**15) + 1,
@@ -33,7 +33,12 @@ def decoded(stored: Any, attributes: Mapping[str, Any], fill: float | None) -> A
     if stored.dtype.kind not in "iuf":
         return stored
     values = stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
-    coding = {key: _plain(attributes[key]) for key in _CODING if key in attributes}
+    coding = {key: _number(attributes[key]) for key in _CODING if key in attributes}
+    for key in coding.keys() & _CODING[2:] if stored.dtype.kind == "f" else ():
+        coding[key] = coding[key].astype(stored.dtype)  # -999.9 depends on its precision.
+    flag = np.squeeze(attributes.get("_Unsigned", "")).astype(str)
+    if is_unsigned := stored.dtype.kind == "i" and str(flag).lower() == "true":
+        coding["_Unsigned"] = "true"
     if coding:
         import xarray
 
@@ -41,7 +46,6 @@ def decoded(stored: Any, attributes: Mapping[str, Any], fill: float | None) -> A
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xarray.SerializationWarning)  # of several marks
             values = xarray.decode_cf(packed)["v"].to_numpy()
-    is_unsigned = coding.get("_Unsigned") == "true" and stored.dtype.kind == "i"
     missing = np.zeros(stored.shape, bool)
     if fill is not None and "_FillValue" not in coding and not is_unsigned:
         missing |= stored == fill
@@ -49,7 +53,7 @@ def decoded(stored: Any, attributes: Mapping[str, Any], fill: float | None) -> A
     for end, is_beyond in zip(ends, (np.less, np.greater), strict=True):
         if end is not None:
             # A range is of the stored numbers, unless it has the type of the unpacked ones.
-            limit = np.asarray(_plain(end))
+            limit = np.asarray(_number(end))
             judged = values if limit.dtype.kind == "f" != stored.dtype.kind else stored
             if is_unsigned and judged is stored:
                 judged, limit = (each.astype(f"u{stored.itemsize}") for each in (stored, limit))
@@ -59,7 +63,7 @@ def decoded(stored: Any, attributes: Mapping[str, Any], fill: float | None) -> A
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
-def _plain(attribute: Any) -> Any:
-    """HDF5 gives a number as an array of one, and text as bytes."""
-    value = np.squeeze(attribute)[()]
-    return np.asarray(value).astype(str).item().lower() if isinstance(value, bytes | str) else value
+def _number(attribute: Any) -> Any:
+    """HDF5 gives a number as an array of one, and some programs write it as text."""
+    value = np.squeeze(attribute)
+    return (value if value.dtype.kind in "iuf" else value.astype(float))[()]

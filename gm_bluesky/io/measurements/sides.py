@@ -56,7 +56,14 @@ def _set_score(values: Floats) -> int:
     """1 if columns look set, as a sweep is, and -1 if they look like shares of one beam."""
     if len(values) < _FEW_ROWS:
         return 0
-    steps = [np.diff(np.unique(column)) for column in values.T]
-    is_swept = all(len(each) and np.ptp(each) <= _EVEN * each.max() for each in steps)
+    is_swept = all(map(_is_swept, values.T))
     is_shared = values.sum(axis=1).var() < _SHARED * values.var(axis=0).sum()
     return int(is_swept) - int(is_shared)
+
+
+def _is_swept(column: Floats) -> bool:
+    """Even steps, each visited as often. A sweep there and back visits its ends half as often."""
+    levels, visits = np.unique(column, return_counts=True)
+    steps = np.diff(levels)
+    is_even = len(steps) > 0 and np.ptp(steps) <= _EVEN * steps.max()
+    return bool(is_even and visits.max() <= 2 * visits.min())

@@ -78,6 +78,7 @@ def test_the_circuit_that_a_file_describes_is_simulated(write, table):
         ('"code.json"', '{"real": [[1, 0], [1, 0]], "imag": [[0, 1], [0, -1]]}'),
         ('"code.csv"', "\ufeff# two words\r\n0.5, 0.5i\r\n\r\n0.5, 0-0.5i,\r\n"),
         ('"code.csv"', "0,5;0,5i\n0,5;\N{MINUS SIGN}0,5i\n;\n"),
+        ('"code.csv"', "sep=;\n1;1i\n1;-1i\n"),
         ('"code.txt"', " (1.0e+00+0.0e+00j)  (0.0e+00+1.0e+00j)\n (1+0j)  (0-1j)\n"),
     ],
 )
