@@ -3,11 +3,12 @@
 import contextlib
 import gc
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gm_bluesky._util.files import Location
+from gm_bluesky.catalog.backlog import Progress, shown
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.journal.summary import start_of
@@ -16,8 +17,6 @@ from gm_bluesky.errors import InputError
 
 if TYPE_CHECKING:
     from gm_bluesky.catalog.tiled.client import Connection
-
-Progress = Callable[[list[str]], Iterable[str]]
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +27,9 @@ def open_catalog(path_or_uri: Location = None) -> Any:
     The default is a folder in the user's data folder. The result is a databroker catalog. It
     has every run whose recording has ended, including those that end after it was opened. A
     folder that cannot be written to is opened too, and left as it is.
+
+    If many runs of a folder are still to be stored, each is stored when it is read, and all of
+    them before a databroker search.
     """
     store = CatalogFolder.at(path_or_uri).for_reading()
     store.create()
@@ -38,11 +40,19 @@ def open_catalog(path_or_uri: Location = None) -> Any:
         adopt_journals(store)
     except OSError as error:
         logger.warning("%s", error)
-    link.catch_up_or_warn(retry=True)
+    if count := len(link.long_backlog()):
+        logger.warning(
+            "%d runs of %s are still to be stored. You can read any of them now, and search_runs "
+            "finds them all. A databroker search stores them first, as does: gm-bluesky sync "
+            "--catalog %s",
+            *(count, store, store),
+        )
+    else:
+        link.catch_up_or_warn(retry=True)
     return link.catalog
 
 
-def sync_catalog(path_or_uri: Location = None, *, progress: Progress = iter) -> int:
+def sync_catalog(path_or_uri: Location = None, *, progress: Progress = shown) -> int:
     """Store the runs that are only in the journal so far, and return how many there were.
 
     That includes journals that were put back from a backup. Unlike `open_catalog`, this raises an
@@ -65,7 +75,7 @@ def sync_catalog(path_or_uri: Location = None, *, progress: Progress = iter) -> 
     return store_waiting_runs(store, progress)
 
 
-def rebuild_catalog(path_or_uri: Location = None, *, progress: Progress = iter) -> int:
+def rebuild_catalog(path_or_uri: Location = None, *, progress: Progress = shown) -> int:
     """Make the Tiled side again from the journals, and return the number of runs.
 
     For a server, this sends it whichever of this machine's runs, or rows of them, it lacks.
@@ -91,11 +101,13 @@ def register_catalog(name: str, path_or_uri: Location = None) -> Path:
     """
     path = profiles.profile_path(name)
     open_catalog(path_or_uri)
-    profiles.write_profile(path, CatalogFolder.at(path_or_uri).for_reading())
+    store = CatalogFolder.at(path_or_uri).for_reading()
+    connection(store).catch_up_or_warn()  # the profile's readers see no journal
+    profiles.write_profile(path, store)
     return path
 
 
-def store_waiting_runs(store: CatalogFolder, progress: Progress = iter) -> int:
+def store_waiting_runs(store: CatalogFolder, progress: Progress = shown) -> int:
     """Store the runs that are marked as waiting. With none, Tiled is not even imported."""
     return connection(store).catch_up(progress) if store.waiting() else 0
 

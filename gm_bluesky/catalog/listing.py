@@ -13,8 +13,10 @@ from typing import Any, TypeVar
 
 from gm_bluesky._util.files import Location
 from gm_bluesky.catalog.access import connection, open_catalog
+from gm_bluesky.catalog.backlog import SHORT, oldest_first, shown
 from gm_bluesky.catalog.deferred import DeferredCatalog
 from gm_bluesky.catalog.errors import CatalogError
+from gm_bluesky.catalog.journal.codec import strict_json
 from gm_bluesky.catalog.journal.file import Document, Documents, read_journal
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.journal.summary import start_of, summaries
@@ -52,7 +54,7 @@ class FolderListing:
     def metadata(self, conditions: list[Condition], newest: int | None) -> Iterator[Document]:
         """The metadata of the runs that match, or of at least the newest few of them."""
         _, waiting = self._uids()
-        ours = index.matching(summaries(self.store, waiting), conditions, newest)
+        ours = _among(self.store, waiting, conditions, newest)
         return itertools.chain(ours, index.search(self.store, conditions, newest, waiting))
 
     def uids(self, prefix: str, most: int) -> list[str]:
@@ -92,7 +94,7 @@ class ServerListing:
         """The metadata of the runs that match, or of at least the newest few of them."""
         unsent = self._store.waiting()  # first, so that one that is sent meanwhile is not missed
         theirs = self._ask(lambda server: server.metadata(conditions, newest)) or []
-        ours = index.matching(summaries(self._store, self._own(unsent)), conditions, newest)
+        ours = _among(self._store, self._own(unsent), conditions, newest)
         return ours + [run for run in theirs if run.get("start", {}).get("uid") not in unsent]
 
     def uids(self, prefix: str, most: int) -> list[str]:
@@ -184,6 +186,18 @@ def run_in(catalog: Any, uid: str) -> Any:
         with contextlib.suppress(KeyError):
             return TiledListing(catalog)[uid]
     return listing_of(catalog)[uid]
+
+
+def _among(
+    store: CatalogFolder, uids: list[str], conditions: list[Condition], newest: int | None
+) -> list[Document]:
+    """The journals that match. Of many, no more are read through than the answer needs."""
+    if len(uids) <= SHORT or not (newest or conditions):
+        return index.matching(summaries(store, shown(uids, "Reading runs")), conditions, newest)
+    heads = ({"start": strict_json(s), "uid": uid} for uid, s in oldest_first(store, uids).items())
+    uids = [head["uid"] for head in index.passing(heads, index.within("start", conditions))]
+    runs = summaries(store, shown(uids[::-1], "Reading runs"))
+    return [*itertools.islice(index.passing(runs, conditions), newest)]
 
 
 def _starting(store: CatalogFolder, uids: list[str], prefix: str) -> set[str]:

@@ -1,4 +1,4 @@
-"""Finding runs by their metadata. No query reads an event."""
+"""Finding runs by their metadata. Only of a run that another program stored are events read."""
 
 import numbers
 import re
@@ -7,8 +7,10 @@ from typing import Any, TypedDict
 
 from gm_bluesky.catalog.journal.codec import decode, encode, strict_json
 from gm_bluesky.catalog.listing import listing_of, run_in
+from gm_bluesky.catalog.tiled.foreign import with_summary
 from gm_bluesky.catalog.tiled.index import Condition
 from gm_bluesky.catalog.times import When, timestamp
+from gm_bluesky.catalog.words import forms, means
 from gm_bluesky.errors import InputError
 from gm_bluesky.records.outcomes import OUTCOMES, RUNNING, STOPPED, outcome
 
@@ -69,8 +71,8 @@ def search_runs(
     `since` and `until` bound the start time; `until` includes all of a day that it names.
     `outcome` is success, unverified, stopped, abort, fail or interrupted. `min_share` and
     `max_share` bound the worst port's share, measured or predicted, from 0 to 1. `md` matches the
-    user's metadata, and a dotted key reaches into a dictionary. `catalog` may be the result of a
-    databroker search.
+    user's metadata by its words, so 7 finds "7" too, and a dotted key reaches into a dictionary.
+    `catalog` may be the result of a databroker search.
     """
     if limit is not None and limit < 1:
         raise InputError(f"The limit must be at least 1, not {limit}.")
@@ -79,7 +81,7 @@ def search_runs(
     if first is not None and last is not None and first > last:
         raise InputError(f"'since' ({since}) is later than 'until' ({until}). Swap them.")
     wanted = _stored(dict(md or {}))
-    asked = {key: value for key, value in wanted.items() if _askable(key, value)}
+    asked = {key: forms(value) for key, value in wanted.items() if _askable(key, forms(value))}
     ending = None if outcome is None else _outcome(outcome)
     # Summaries of format 1 call a stopped run a success, so the rows must decide these two.
     doubtful = ending == "stopped" or (ending == "success" and not (has_codebook or has_tuning))
@@ -101,14 +103,16 @@ def search_runs(
         ("summary.worst_share", "ge", None if max_share is None else -1.0),
     ]
     conditions = [condition for condition in conditions if condition[2] is not None]
-    conditions += [(f"start.{key}", "eq", value) for key, value in asked.items()]
-    newest = limit if asked == wanted and not doubtful else None
+    conditions += [(f"start.{key}", "in", values) for key, values in asked.items()]
+    # Among several forms, the database may find more than was meant.
+    doubtful |= any(len(asked.get(key, ())) != 1 for key in wanted)
+    newest = None if doubtful else limit
     found = (
         metadata
         for metadata in listing_of(catalog).metadata(conditions, newest)
         if "start" in metadata
         and has_tuning in (None, tuned_words(metadata) > 0)
-        and all(_lookup(metadata["start"], key) == [value] for key, value in wanted.items())
+        and all(_has(metadata["start"], key, value) for key, value in wanted.items())
     )
     rows = (row for row in map(run_row, found) if ending in (None, row["outcome"]))
     return sorted(rows, key=lambda row: row["time"], reverse=True)[:limit]
@@ -158,8 +162,13 @@ def _newest(listing: Any, count: int) -> list[RunRow]:
         limit *= 8
 
 
+def metadata_of(run: Any) -> Mapping[str, Any]:
+    """A run's metadata, with a summary even if another program stored it."""
+    return with_summary(dict(run.metadata), getattr(run, "uri", ""), lambda _: run)
+
+
 def run_row(metadata: Mapping[str, Any]) -> RunRow:
-    """Describe a run from its Tiled metadata. Runs that other programs stored have no summary."""
+    """Describe a run from its Tiled metadata. One that is not finished may have no summary."""
     start, stop = metadata["start"], metadata.get("stop") or {}
     summary = metadata.get("summary") or {}
     layout = start.get("gm")
@@ -216,9 +225,14 @@ def _stored(value: Any) -> Any:
     return strict_json(decode(encode(value)))
 
 
-def _askable(key: str, value: Any) -> bool:
+def _askable(key: str, values: list[Any]) -> bool:
     """Whether the database can test this. It reads dots as a path, and cannot compare lists."""
-    return bool(re.fullmatch(r"[\w -]+", key)) and isinstance(value, str | int | float)
+    plain = all(isinstance(value, str | int | float) for value in values)
+    return plain and bool(re.fullmatch(r"[\w -]+", key))
+
+
+def _has(start: Any, key: str, value: Any) -> bool:
+    return any(means(found, value, queued="gm_queue" in start) for found in _lookup(start, key))
 
 
 def _lookup(metadata: Any, key: str) -> list[Any]:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from gm_bluesky._util.files import Location, replacing
+from gm_bluesky.catalog import backlog
 from gm_bluesky.catalog.access import adopt_journals, open_catalog, store_waiting_runs
 from gm_bluesky.catalog.errors import CatalogError
 from gm_bluesky.catalog.feeder import Feeder, warn_of_backlog
@@ -32,7 +33,6 @@ _PARENT = {
     "datum": "resource",
     "datum_page": "resource",
 }
-_SHORT_BACKLOG = 10  # runs, each of which costs the next `open_catalog` about a second
 
 logger = logging.getLogger(__name__)
 
@@ -142,7 +142,7 @@ class Recorder:
         """Use whichever process has Tiled already. This one cannot while Python exits."""
         exiting = not threading.main_thread().is_alive()
         try:
-            if wait is None and len(self._store.pending()) <= _SHORT_BACKLOG:
+            if wait is None and len(self._store.pending()) <= backlog.SHORT:
                 return
             if exiting or not wait or (feeder.started and "tiled.client" not in sys.modules):
                 feeder.hand_over(wait=bool(wait))

@@ -87,10 +87,32 @@ def _codebook(streams: Mapping[str, Any], prefix: str = "") -> Codebook | None:
     return Codebook.from_dict(details)
 
 
+def _read(run: Any, names: Iterable[str]) -> dict[str, Columns]:
+    """Some streams of a catalog's run.
+
+    The stock TiledWriter keeps short arrays in a table, from which `read` gives them as rounded
+    text. The documents have them whole.
+    """
+    streams, names = {}, list(names)
+    for name in names:
+        stream = run[name]
+        table = stream.read()
+        streams[name] = {str(key): np.asarray(table[key]) for key in table.variables}
+        for key, values in streams[name].items():
+            if values.ndim == 1 and values.dtype.kind in "UO" and _is_array(stream, key):
+                whole = fold(run.documents())[2]
+                return {name: whole[name] for name in names if name in whole}
+    return streams
+
+
+def _is_array(stream: Any, key: str) -> bool:
+    return bool(stream.metadata.get("data_keys", {}).get(key, {}).get("shape"))
+
+
 def codebook_of(run: Any) -> Codebook | None:
     """The codebook of a catalog's run, without reading its readings; None if it has none."""
     names = set(run) & {"codebook", "result"}
-    return _codebook({name: run[name].read() for name in names})
+    return _codebook(_read(run, names))
 
 
 def _tuning(streams: Mapping[str, Any], prefix: str = "") -> Tuning | None:
@@ -102,7 +124,7 @@ def _tuning(streams: Mapping[str, Any], prefix: str = "") -> Tuning | None:
 
 def tuning_of(run: Any) -> Tuning | None:
     """The tuning of a catalog's run, without reading its readings; None if it has none."""
-    return _tuning({name: run[name].read() for name in set(run) & {"tuning", "result"}})
+    return _tuning(_read(run, set(run) & {"tuning", "result"}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +152,7 @@ class RunRecord:
     @classmethod
     def from_run(cls, run: Any) -> "RunRecord":
         """From a catalog's run."""
-        streams = {}
-        for name in run:
-            table = run[name].read()
-            streams[name] = {str(key): np.asarray(table[key]) for key in table.variables}
-        return cls(run.metadata["start"], run.metadata.get("stop"), streams)
+        return cls(run.metadata["start"], run.metadata.get("stop"), _read(run, run))
 
     @cached_property
     def bench(self) -> BenchDescription | None:

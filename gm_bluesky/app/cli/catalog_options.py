@@ -126,14 +126,6 @@ def note_if_open(run: Any) -> None:
         note("The run is still being recorded. This is what it has so far.")
 
 
-def progress(uids: list[str]) -> Iterable[str]:
-    """Show a bar on a terminal while runs are stored."""
-    from tqdm import tqdm
-
-    bar: Iterable[str] = tqdm(uids, unit=" runs", disable=None, leave=False)
-    return bar
-
-
 def note(text: str) -> None:
     """Print a remark that is not part of the result."""
     print(text, file=sys.stderr)

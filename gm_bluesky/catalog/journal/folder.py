@@ -4,7 +4,7 @@
 
     format.json        the version of this layout
     journal/UID.jsonl  one per run: the only copy that matters
-    pending/UID        marks a run that Tiled does not have yet
+    pending/UID        marks a run that Tiled does not have yet, or has out of its turn
     locks/             held by the process that records a run, or that feeds Tiled
     scan_id            the highest scan id so far
     summaries/         what listings need of the runs that Tiled does not have
@@ -184,6 +184,16 @@ class CatalogFolder:
     def mark_pending(self, uid: str) -> None:
         """Note that Tiled lacks this run."""
         (self.folder / "pending" / _file_name(uid)).touch()
+
+    def mark_early(self, uid: str, early: bool = True) -> None:
+        """Note that a pending run is in Tiled for a reader, though older ones are not."""
+        (self.folder / "pending" / _file_name(uid)).write_bytes(b"early" * early)
+
+    def is_early(self, uid: str) -> bool:
+        """Whether a run was marked so."""
+        with contextlib.suppress(FileNotFoundError):
+            return (self.folder / "pending" / _file_name(uid)).stat().st_size > 0
+        return False
 
     def mark_stored(self, uid: str) -> None:
         """Note that Tiled has the whole run."""

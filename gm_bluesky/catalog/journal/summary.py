@@ -2,7 +2,8 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 import orjson
 
@@ -40,32 +41,38 @@ class Summary:
         """The run's metadata, as Tiled keeps it."""
         rows = {name: n - len(self.rewinds.retaken(name)) for name, n in self._events.items()}
         start, stop = self.rewinds.start, self.rewinds.stop or {}
-        result, details = self._last_row("result"), self._details()
-        ok = bool(result["ok"]) if "ok" in result else None
-        summary = {
-            "format": FORMAT,
-            "outcome": outcome(start, stop, ok),
-            "ok": ok,
-            "reason": stop.get("reason") or result.get("reason", ""),
-            "worst_share": result.get("worst_share"),
-            "codewords": self._last_row("codebook").get("port"),
-            "measured": result.get("measured"),
-            "actuator": details.get("actuator"),
-            "readout": details.get("readout"),
-            "readings": self._last_row("primary").get("gm_reading", rows.get("primary", 0)),
-            "has_codebook": ok is not None and rows.get("codebook", 0) > 0,
-            "streams": rows,
-            "journal_bytes": journal_bytes,
-        }
+        summary = summary_of(start, stop, rows, self._last_row) | {"journal_bytes": journal_bytes}
         return dict(strict_json({"start": start, "stop": stop, "summary": summary}))
 
     def _last_row(self, stream: str) -> Document:
         return self._last[stream].row(-1) if stream in self._last else {}
 
-    def _details(self) -> Document:
-        with contextlib.suppress(KeyError, TypeError, ValueError):
-            return dict(json.loads(self._last_row("result")["details"]))
-        return {}
+
+def summary_of(
+    start: Mapping[str, Any],
+    stop: Mapping[str, Any],
+    rows: dict[str, int],
+    last_row: Callable[[str], Document],
+) -> Document:
+    """A run's summary, from the length of each stream and the last rows of our own streams."""
+    result, details = last_row("result"), {}
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        details = dict(json.loads(result["details"]))
+    ok = bool(result["ok"]) if "ok" in result else None
+    return {
+        "format": FORMAT,
+        "outcome": outcome(start, stop, ok),
+        "ok": ok,
+        "reason": stop.get("reason") or result.get("reason", ""),
+        "worst_share": strict_json(result.get("worst_share")),
+        "codewords": last_row("codebook").get("port"),
+        "measured": result.get("measured"),
+        "actuator": details.get("actuator"),
+        "readout": details.get("readout"),
+        "readings": last_row("primary").get("gm_reading", rows.get("primary", 0)),
+        "has_codebook": ok is not None and rows.get("codebook", 0) > 0,
+        "streams": rows,
+    }
 
 
 def start_of(store: CatalogFolder, uid: str) -> Document | None:
@@ -83,7 +90,7 @@ def start_of(store: CatalogFolder, uid: str) -> Document | None:
     return start
 
 
-def summaries(store: CatalogFolder, uids: list[str]) -> Iterator[Document]:
+def summaries(store: CatalogFolder, uids: Iterable[str]) -> Iterator[Document]:
     """Yield the metadata of finished runs. A journal is read once, and its summary kept."""
     kept = store.for_reading()
     for uid in uids:

@@ -42,4 +42,6 @@ def _start_afresh(store: CatalogFolder) -> str:
             initialize_catalog_database(files.tree_arguments(store)["uri"])
             for uid in store.uids():
                 store.mark_pending(uid)
+        for uid in filter(store.is_early, store.pending()):
+            store.mark_early(uid, False)
         return files.begin_generation(store)

@@ -18,10 +18,10 @@ from gm_bluesky.catalog.journal.file import Document
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.tiled import files
 
-# A dotted path into a run's metadata, a comparison, and a number or text.
-Condition = tuple[str, Literal["eq", "ge", "le", "lt"], Any]
+# A dotted path into a run's metadata, a comparison, and a number or text, or for "in" several.
+Condition = tuple[str, Literal["eq", "ge", "le", "lt", "in"], Any]
 
-_OPERATORS = {"eq": "=", "ge": ">=", "le": "<=", "lt": "<"}
+_OPERATORS = {"eq": "=", "ge": ">=", "le": "<=", "lt": "<", "in": "IN"}
 _RUNS = "FROM nodes WHERE parent = 0"
 
 
@@ -63,17 +63,29 @@ def matching(
     runs: Iterable[Document], conditions: list[Condition], newest: int | None
 ) -> list[Document]:
     """Do as `search` does, and by the same rules, among other runs. Holds only those it returns."""
+    found = passing(runs, conditions)
+    return heapq.nlargest(newest, found, start_time) if newest else [*found]
+
+
+def passing(runs: Iterable[Document], conditions: list[Condition]) -> Iterator[Document]:
+    """The runs that match, each tested when it is asked for."""
     tests, values = _where(conditions)
     query = f"SELECT {tests} FROM (SELECT ? AS metadata)"
-    with contextlib.closing(sqlite3.connect(":memory:")) as database:
-        found = (
-            run
-            for run in runs
-            if database.execute(query, [*values, orjson.dumps(run).decode()]).fetchone()[0]
-        )
-        return (
-            heapq.nlargest(newest, found, lambda run: run["start"]["time"]) if newest else [*found]
-        )
+    with contextlib.closing(sqlite3.connect(":memory:", check_same_thread=False)) as database:
+        for run in runs:
+            text = orjson.dumps(run, default=str).decode() if conditions else ""
+            if database.execute(query, [*values, text]).fetchone()[0]:
+                yield run
+
+
+def within(part: str, conditions: list[Condition]) -> list[Condition]:
+    """The conditions on one part of the metadata, such as ``start``."""
+    return [condition for condition in conditions if condition[0].startswith(f"{part}.")]
+
+
+def start_time(run: Document) -> float:
+    """When a run started, from its metadata."""
+    return float(run["start"]["time"])
 
 
 def copy_database(source: CatalogFolder, target: Path) -> bool:
@@ -131,6 +143,8 @@ def _open(store: CatalogFolder) -> contextlib.closing[sqlite3.Connection]:
 def _where(conditions: list[Condition]) -> tuple[str, list[Any]]:
     tests, values = ["true"], []
     for path, operator, value in conditions:
-        tests.append(f"json_extract(metadata, ?) {_OPERATORS[operator]} ?")
-        values += ["$" + "".join(f'."{key}"' for key in path.split(".")), value]
+        operands = value if operator == "in" else [value]
+        marks = ", ".join("?" * len(operands))
+        tests.append(f"json_extract(metadata, ?) {_OPERATORS[operator]} ({marks})")
+        values += ["$" + "".join(f'."{key}"' for key in path.split(".")), *operands]
     return " AND ".join(tests), values

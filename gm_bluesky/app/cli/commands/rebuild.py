@@ -3,7 +3,6 @@
 import argparse
 
 from gm_bluesky._util.wording import counted
-from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import add_catalog, add_json, print_json
 
 
@@ -15,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.catalog import rebuild_catalog
 
-    count = rebuild_catalog(args.catalog, progress=catalog_options.progress)
+    count = rebuild_catalog(args.catalog)
     if args.json:
         print_json({"runs": count})
     else:

@@ -16,10 +16,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.catalog import record_of, stored_codebook, stored_tuning
-    from gm_bluesky.catalog.query import run_row, tuned_words
+    from gm_bluesky.catalog.query import metadata_of, run_row, tuned_words
 
     found = catalog_options.open_run(args, running=True)
-    metadata = found.metadata
+    metadata = metadata_of(found)
     row: Any = run_row(metadata)
     summary, stop = metadata.get("summary") or {}, metadata.get("stop") or {}
     streams = summary.get("streams", stop.get("num_events", {}))

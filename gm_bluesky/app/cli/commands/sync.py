@@ -18,7 +18,7 @@ def run(args: argparse.Namespace) -> int:
 
     if catalog_options.is_absent(args.catalog):
         raise InputError(catalog_options.no_catalog(args.catalog))
-    count = sync_catalog(args.catalog, progress=catalog_options.progress)
+    count = sync_catalog(args.catalog)
     if args.json:
         print_json({"runs": count})
     else:
