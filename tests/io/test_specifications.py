@@ -181,6 +181,11 @@ def test_labview_files_that_were_joined(tmp_path):
     assert data.volts[:, 0].tolist() == VOLTS[:, 0].tolist() * 2
 
 
+def test_unknown_units_of_labview_are_not_the_header(tmp_path):
+    data = read(tmp_path, lvm(unit="g").replace("Volts", "N"), volts="2-5", powers="6-9")
+    assert data.volt_columns + data.power_columns == NAMES
+
+
 def test_labview_escapes(tmp_path):
     names = [f"{name}\\2C chip" for name in NAMES]
     assert read(tmp_path, lvm(names=names)).volt_columns[0] == "V1, chip"

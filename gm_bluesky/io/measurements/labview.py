@@ -7,6 +7,7 @@ from gm_bluesky._util.files import FilePath
 from gm_bluesky.errors import InputError
 from gm_bluesky.io.measurements.table import Table
 from gm_bluesky.io.sheet import Row, Sheet, lines_of, trimmed
+from gm_bluesky.io.units import unit_of
 
 MARK = re.compile(r"\s*LabVIEW Measurement\b", re.IGNORECASE)
 _SEPARATOR = re.compile(r"(?i)(?:\ALabVIEW Measurement|[\r\n]Separator)([^\w\r\n])")
@@ -57,7 +58,7 @@ class LabVIEW:
                 in_header, names = False, [_text(cell) for cell in cells]
                 if first is None:
                     first = names, units
-                    yield from ((line, list(row)) for row in first if any(row))
+                    yield from ((line, list(row)) for row in (names, _told(units)) if any(row))
                 elif first != (names, units):
                     raise InputError(
                         f"{self._path}, line {line}: this segment has other channels or units than "
@@ -80,6 +81,12 @@ class LabVIEW:
                     yield line, [_text(" ".join(cells))]
             else:  # LabVIEW writes no thousands separators, so a comma is a decimal mark.
                 yield line, [cell.replace(",", ".") for cell in cells]
+
+
+def _told(units: list[str]) -> list[str]:
+    """Leave out unknown units where they are most, or their row would pass for the header."""
+    known = [unit if unit_of(unit) else "" for unit in units]
+    return units if 2 * sum(map(bool, known)) >= max(sum(map(bool, units)), 2) else known
 
 
 def _is_setting(tag: str) -> bool:
