@@ -2,8 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 # A file's tests share servers, so they stay together. tests/conftest.py sets the files' order.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+QUICK := --ignore tests/system -m "not slow"
+LOWEST := build/lowest
+EXTRAS := qt pyepics async visa ni tiled benchmarks
 
-.PHONY: demo test test-quick lint docs hooks benchmarks
+.PHONY: demo test test-quick test-lowest lint docs hooks benchmarks
 
 demo: .venv/.installed
 	$(BIN)/gm-bluesky calibrate
@@ -12,7 +15,10 @@ test: .venv/.installed-dev
 	$(PYTEST) $(ARGS)
 
 test-quick: .venv/.installed-dev
-	$(PYTEST) --ignore tests/system -m "not slow" $(ARGS)
+	$(PYTEST) $(QUICK) $(ARGS)
+
+test-lowest: $(LOWEST)/.installed
+	$(PYTEST:$(BIN)/%=$(LOWEST)/bin/%) $(QUICK) $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -45,3 +51,11 @@ $(BIN)/uv:
 .venv/.installed-dev: pyproject.toml | $(BIN)/uv
 	$(call install,'.[dev]')
 	touch $@ .venv/.installed
+
+# Each bound is resolved alone and then pinned, so one that another package would lift is an error.
+$(LOWEST)/.installed: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-deps \
+		pyproject.toml $(addprefix --extra ,$(EXTRAS)) --output-file $(LOWEST)/pins.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/pins.txt -e '.[dev,tiled]'
+	touch $@
