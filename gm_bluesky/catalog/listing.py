@@ -194,8 +194,13 @@ def _among(
     """The journals that match. Of many, no more are read through than the answer needs."""
     if len(uids) <= SHORT or not (newest or conditions):
         return index.matching(summaries(store, shown(uids, "Reading runs")), conditions, newest)
-    heads = ({"start": strict_json(s), "uid": uid} for uid, s in oldest_first(store, uids).items())
-    uids = [head["uid"] for head in index.passing(heads, index.within("start", conditions))]
+    tests = index.within("start", conditions)
+    keys = {path.split(".")[1] for path, _, _ in tests}
+    heads = (
+        {"uid": uid, "start": {key: strict_json(start.get(key)) for key in keys}}
+        for uid, start in oldest_first(store, uids).items()
+    )
+    uids = [head["uid"] for head in index.passing(heads, tests)]
     runs = summaries(store, shown(uids[::-1], "Reading runs"))
     return [*itertools.islice(index.passing(runs, conditions), newest)]
 

@@ -210,6 +210,8 @@ class CatalogFolder:
         """Whether some process is still recording this run."""
         if self.origin:
             return self.origin.is_live(uid)
+        if not os.path.exists(self._run_lock(uid)):  # which spares restored journals the probe
+            return False
         if not (_may_write(self.folder / "locks") and self.writable()):
             return _is_locked(self._run_lock(uid))
         # Probing takes the run's lock, so two probes at once would mistake each other for it.
