@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 import gm_bluesky
+from gm_bluesky.app.cli.encodings import tolerate_any_text
 from gm_bluesky.errors import GreenMachineError
 
 INTERRUPTED = 130  # the shell's status for a program ended by Ctrl-C
@@ -74,6 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)  # or Python spends seconds collecting the stack's modules
         warnings.formatwarning = _warning_line
+    tolerate_any_text()
     try:
         status = _dispatch(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()

@@ -95,7 +95,8 @@ def _learn_flawless(session: Session, name: str, matrix: Complexes, seed: int) -
         file = Path(folder, f"paper-{name.lower().replace(' ', '-')}.toml")
         file.write_text(
             'version = 1\n[simulator]\npreset = "ideal"\nphase_errors = 0\ndetector_noise = 0.001\n'
-            f"matrix = {{ real = {matrix.real.tolist()}, imag = {matrix.imag.tolist()} }}\n"
+            f"matrix = {{ real = {matrix.real.tolist()}, imag = {matrix.imag.tolist()} }}\n",
+            encoding="utf-8",
         )
         with load_bench(file) as bench:
             plan = learn_codebook(

@@ -262,10 +262,7 @@ def _spawn(
             stderr=log,
             env=environment,
             cwd=cwd if cwd and os.path.isdir(cwd) else None,
-            # Out of reach of this terminal's Ctrl-C and hang-up, on POSIX and on Windows.
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
-            | getattr(subprocess, "CREATE_NO_WINDOW", 0),
+            start_new_session=True,  # out of reach of this terminal's Ctrl-C and hang-up
         )
     assert supervisor.stdin is not None
     with supervisor.stdin:

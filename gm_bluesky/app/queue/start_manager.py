@@ -14,6 +14,7 @@ import asyncio
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from contextlib import suppress
 from typing import Any
@@ -132,6 +133,8 @@ if __name__ in ("__main__", "__mp_main__"):
     make_patient(_folder, _store)
     _guard_from_the_manager(_folder)
     if __name__ == "__main__":
-        if multiprocessing.get_start_method() == "fork":
+        if sys.platform == "linux":
+            # Python 3.14 would use a fork server, which a shutdown ends before its children.
+            multiprocessing.set_start_method("fork", force=True)
             _stop_on_sigterm(_folder)
         start_manager()

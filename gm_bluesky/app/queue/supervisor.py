@@ -307,8 +307,7 @@ def main() -> None:
     """Serve the folder that is named on the command line."""
     logging.basicConfig(format="[%(levelname).1s %(asctime)s %(name)s] %(message)s")
     folder, given = QueueFolder(sys.argv[1]), sys.stdin.read()
-    if os.name == "posix":
-        signal.signal(signal.SIGTERM, lambda *_: folder.stop_request.touch())
+    signal.signal(signal.SIGTERM, lambda *_: folder.stop_request.touch())
     # Several commands may have found the same supervisor dead. One successor is enough.
     with suppress(Timeout), folder.lock("supervisor").acquire(timeout=120 if given else 1):
         if given or folder.read_state().phase in ("ready", "recovering"):

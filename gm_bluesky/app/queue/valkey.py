@@ -40,8 +40,7 @@ def valkey_binary() -> Path:
     except Exception as error:
         raise QueueError(
             "There is no embedded Valkey server for this platform. Install Valkey "
-            f"{MAJOR_VERSION}, or run a Redis server (on Windows: in WSL or Docker) and pass "
-            "--redis HOST:PORT, or run gm-bluesky in WSL."
+            f"{MAJOR_VERSION}, or run a Redis server and pass --redis HOST:PORT."
         ) from error
 
 

@@ -1,9 +1,11 @@
 """``gm-bluesky queue``: run plans unattended on bluesky-queueserver."""
 
 import argparse
+import sys
 from collections.abc import Callable
 
 from gm_bluesky.app.cli import options
+from gm_bluesky.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -97,6 +99,12 @@ def _tcp_port(text: str) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
+    if sys.platform == "win32":
+        raise InputError(
+            "The queue does not run on Windows: its servers need POSIX signals, and Valkey has no "
+            "Windows build. Run gm-bluesky in WSL, or put the commands (calibrate, hold, sweep) "
+            "in a batch file, one a line. Each stores its run and sets its exit status."
+        )
     from gm_bluesky.app.cli.queue_actions import ACTIONS
     from gm_bluesky.app.queue.folder import QueueFolder
 
