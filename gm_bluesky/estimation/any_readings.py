@@ -8,12 +8,13 @@ from gm_bluesky._util.arrays import TURN, Bools, Floats
 from gm_bluesky.estimation.couplers import butterfly_near
 from gm_bluesky.estimation.criteria import CRITERIA
 from gm_bluesky.estimation.cross_validation import held_out_error, with_best_terms
+from gm_bluesky.estimation.doubts import doubt, doubt_unverified
 from gm_bluesky.estimation.initialisers.butterfly import fit_butterfly, no_stages, solve_stage
 from gm_bluesky.estimation.initialisers.dense import fit_dense
 from gm_bluesky.estimation.levels import levelled
 from gm_bluesky.estimation.objective import Fit, minimise, one_thread
 from gm_bluesky.estimation.posterior import Estimate, estimate, thorough
-from gm_bluesky.estimation.result import doubt, transfer_model
+from gm_bluesky.estimation.result import transfer_model
 from gm_bluesky.estimation.selection import usual_terms, with_needed_terms
 from gm_bluesky.model.butterfly import Wiring, count_stages, lines_of
 from gm_bluesky.model.readings import Readings
@@ -33,17 +34,17 @@ def fit_readings(
     wiring: Wiring | None,
     limits: Floats | None = None,
     window: Floats | None = None,
+    dense: Estimate | None = None,
 ) -> TransferModel:
     """With a butterfly if the ``wiring`` fits, and else with a free matrix.
 
     ``limits`` are the bench's, by default those of the readings. ``window`` is that of the route.
+    ``dense`` is their `first_fit`, if that has been made.
     """
-    gain = None if v2pi is None else TURN / readings.actuator.turn_effort(v2pi)
     limits = np.sort(readings.volts, axis=0)[[0, -1]] if limits is None else limits
-    found = _staged(readings, gain, wiring) if wiring else None
+    found = _staged(readings, gain_of(readings, v2pi), wiring) if wiring else None
     if found is None:
-        dense = fit_dense(levelled(readings), usual_terms(readings), gain)
-        found = with_best_terms(dense)
+        found = with_best_terms(dense or first_fit(readings, v2pi))
         stepped = with_needed_terms(found[0], STEP_TERMS)
         found = found if stepped is found[0] else with_best_terms(stepped)
         if wiring and (near := butterfly_near(found[0], wiring)):
@@ -51,7 +52,21 @@ def fit_readings(
     best, error = found
     origin = readings.actuator.origin(limits)
     model = transfer_model(best, origin, window, error if np.isfinite(error) else None)
+    reason = doubt_unverified(best, gain_of(readings, v2pi))
+    model = replace(model, determined=not reason, reason=reason)
     return model if len(best.readings) == len(readings) else replace(model, residuals=None)
+
+
+def first_fit(readings: Readings, v2pi: Floats | None) -> Estimate:
+    """With a free matrix and the usual terms."""
+    return fit_dense(levelled(readings), usual_terms(readings), gain_of(readings, v2pi))
+
+
+def gain_of(readings: Readings, v2pi: Floats | None) -> Floats | None:
+    """Each input's radians per effort. A reference arm is given the first shifter's."""
+    if v2pi is None:
+        return None
+    return TURN / readings.actuator.turn_effort(np.resize(v2pi, readings.volts.shape[1]))
 
 
 def _staged(

@@ -6,16 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
-from gm_bluesky._util.choices import chosen
+from gm_bluesky._util.choices import chosen, is_stated
 from gm_bluesky.errors import InputError
-from gm_bluesky.estimation.any_readings import fit_readings
-from gm_bluesky.model.actuators import ACTUATORS
+from gm_bluesky.estimation.unknown_bench import fit_unknown_bench
+from gm_bluesky.model.actuators import ACTUATORS, DEFAULT_ACTUATOR
 from gm_bluesky.model.readings import Readings
 from gm_bluesky.model.readout_checks import DECIBELS, in_decibels, linear
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.optics.model import TransferModel
 
 MAX_VALUES = 4_000_000  # readings x (mirrors + ports)
+# Standard deviations by which fringes about zero may have a negative mean. That of an inverted
+# detector lies a whole one below zero, or more.
+_ABOUT_ZERO = 0.6
 
 
 def fit_transfer_matrix(
@@ -24,7 +27,7 @@ def fit_transfer_matrix(
     volts_per_turn: ArrayLike | None = None,
     *,
     approached: ArrayLike = False,
-    actuator: str = "piezo",
+    actuator: str = DEFAULT_ACTUATOR,
     readout: str = "power",
     wiring: Mapping[str, Sequence[int]] | None = None,
 ) -> TransferModel:
@@ -32,6 +35,7 @@ def fit_transfer_matrix(
 
     The model has hysteresis, crosstalk, a nonlinearity, drift, a background and detectors that
     compress only where those help it to predict readings that were held out. It ignores outliers.
+    It also finds a reference arm that has no phase shifter, and an offset under the fringes.
 
     Parameters
     ----------
@@ -40,7 +44,7 @@ def fit_transfer_matrix(
         turn do best, from three times as many as there are mirrors. Sweeps of one mirror at a
         time work too.
     powers : array
-        Readings x ports, in any units.
+        Readings x ports, in any units. One column of volts or of powers may be a plain list.
     volts_per_turn : float or list of float
         Roughly, for all mirrors or for each, in the units of ``volts``. For a heater it is the
         drive that gives one turn from zero. Without it the fit needs more readings.
@@ -48,7 +52,8 @@ def fit_transfer_matrix(
         For all readings or for each: whether it was reached by way of the top and then the bottom
         of the range, as a codeword is.
     actuator : str
-        "piezo", "heater" (phase follows the square of ``volts``) or "linear".
+        "piezo", "heater" (phase follows the square of ``volts``) or "linear". If you give none,
+        the readings choose between the first two.
     readout : str
         "power", "counts" (photons) or "dB" (dB or dBm). The model predicts linear powers.
     wiring : dict
@@ -76,18 +81,20 @@ def fit_transfer_matrix(
     if flags.shape not in ((), (len(path),)):
         raise InputError(f"approached must be True or False, or one for each of {len(path)} rows.")
     readings = Readings.in_order(path, light, *kinds)
-    return fit_readings(readings.approached(np.broadcast_to(flags, len(path))), turn, wiring)
+    readings = readings.approached(np.broadcast_to(flags, len(path)))
+    return fit_unknown_bench(readings, turn, wiring, choose_law=not is_stated(actuator))
 
 
 def check_readings(path: Floats, light: Floats) -> None:
     if path.size + light.size > MAX_VALUES:
         raise InputError(f"A fit takes at most {MAX_VALUES:,} values; give fewer readings.")
-    if path.shape[1] < 2:
-        raise InputError("A fit needs at least two mirrors: give volts as readings x mirrors.")
     if not np.ptp(path, axis=0).any():
         raise InputError("No mirror moves in these readings; vary the volts over about a turn.")
-    if not (light.mean(axis=0) > 0).any():
-        raise InputError("powers holds no light: no port has a positive mean. Check their sign.")
+    if not (light.mean(axis=0) > -light.std(axis=0) * _ABOUT_ZERO).any():
+        raise InputError(
+            "powers holds no light: every port is mostly negative. If the detectors' voltage falls "
+            "with the light, change its sign; if it has a negative offset, subtract that."
+        )
 
 
 def checked_turns(volts_per_turn: ArrayLike, mirrors: int) -> Floats:
@@ -109,7 +116,7 @@ def _table(name: str, values: ArrayLike) -> Floats:
         table = np.asarray(values)
         if np.iscomplexobj(table):
             raise TypeError
-        table = table.astype(float)
+        table = table.astype(float)[:, None] if table.ndim == 1 else table.astype(float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a table of real numbers, one row a reading.") from None
     if table.ndim != 2 or len(table) < 2 or not table.size:

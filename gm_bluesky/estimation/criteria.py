@@ -45,6 +45,22 @@ class Criteria:
     #: The span of the usual shifter's phase, in rad, below which they do not either. Lower trusts
     #: a posterior that is far from Gaussian, as that of a hold's dithers is.
     least_phase_span: float = 1.5
+    #: The rms phase, in rad, by which shifters must move against each other to be told apart.
+    #: Lower takes the noise of a voltage's readback for independent settings.
+    least_independent_phase: float = 0.15
+    #: The part of the powers' rms variation that a model may leave unexplained. Above it, the
+    #: fringes are lost in noise or misfit, however small that is beside a large offset.
+    unexplained: float = 0.5
+    #: The part of it that may be systematic: alike in readings at nearly the same volts. For one
+    #: shifter, whose codewords have been measured, and for several. Higher lets two cascaded
+    #: interferometers pass for one, and lower refuses a piezo's creep.
+    systematic_misfit: tuple[float, float] = (0.25, 0.1)
+    #: The same where a codeword is extrapolated from sweeps, with light that no detector sees.
+    extrapolated_misfit: float = 0.04
+    #: Distinct readings for each input, beyond which more do not mend a misfit.
+    ample_readings: int = 6
+    #: The fraction of its light that a file's codeword may lose to the span of the measured volts.
+    measured_range_loss: float = 0.05
 
     # When to stop taking test patterns
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats
-from gm_bluesky._util.wording import counted, numbered, percent
+from gm_bluesky._util.wording import counted
 from gm_bluesky.estimation.couplers import couplers_of
 from gm_bluesky.estimation.criteria import CRITERIA
-from gm_bluesky.estimation.initialisers.dense import spare_fraction
+from gm_bluesky.estimation.doubts import doubt
 from gm_bluesky.estimation.posterior import DRAW_SCALE, Estimate
 from gm_bluesky.model.networks.butterfly import ButterflyNetwork
 from gm_bluesky.model.networks.dense import DenseNetwork
@@ -37,14 +37,13 @@ def transfer_model(
         response = replace(response, scale=response.scale.after(readings.path))
     else:
         response = replace(response, scale=response.scale.without_memory())
-    signs = np.sign(response.swing)
+    signs = np.sign(response.swing[: readings.shifters])
     if isinstance(model.network, DenseNetwork) and signs.sum() + signs[0] / 2 < 0:
         values = {**response.values, "swing": -response.values["swing"]}
         matrix, response = matrix.conj(), MirrorResponse(response.scale, values)
     detectors = rescaled(model.stored(DETECTOR_TERMS), level)
     # The nonlinearity of readings that were all approached from below is their hysteresis.
     looped = "hysteresis" in model.terms or (readings.actuator.memory and readings.path is None)
-    reason = doubt(found)
     made = TransferModel(
         matrix,
         detectors.pop("floor", 0 * level[None])[0],
@@ -52,7 +51,7 @@ def transfer_model(
         response.loop_width if looped else 0.0,
         found.total_noise,
         found.expected_loss,
-        not reason,
+        not (reason := doubt(found)),
         reason,
         found.residuals * level,
         prediction_error=error,
@@ -63,6 +62,8 @@ def transfer_model(
         detector_terms=detectors,
         notes=findings(found),
     )
+    if readings.reference:
+        made, origin = _with_reference_apart(made), origin[:-1]
     return in_convention(made, origin, window)
 
 
@@ -88,43 +89,18 @@ def findings(found: Estimate) -> tuple[str, ...]:
     return tuple(filter(None, seen))
 
 
-def doubt(found: Estimate) -> str:
-    """Why the readings do not determine the model, or nothing."""
-    volts, seen = found.readings.volts, found.readings.seen
-    shifters, distinct = volts.shape[1], len(np.unique(volts, axis=0))
-    if (still := np.ptp(volts, axis=0) == 0).any():
-        return f"No reading moves {numbered('mirror', still)}; vary every mirror over a turn."
-    spare = distinct * spare_fraction(distinct, int(seen.sum()), shifters)
-    if isinstance(found.model.network, DenseNetwork) and spare < 1 + 0.1 * shifters:
-        return (
-            f"{distinct} distinct readings are too few for {shifters} mirrors; "
-            f"take at least {3 * shifters + 3}."
-        )
-    if found.noise.rms > CRITERIA.lost_noise:
-        return (
-            f"The model misses the readings by {percent(found.noise.rms, 0)} of the mean power. "
-            "Take more readings, and check volts_per_turn, drift and saturation."
-        )
-    if not seen.all():
-        return f"There is no signal from {numbered('detector', ~seen)}; check light and cables."
-    if found.missed.any():
-        return (
-            f"The model misses the readings of {numbered('detector', found.missed)}. Take more "
-            "readings, and check for saturation or a weak signal."
-        )
-    if found.idle.any():
-        return (
-            f"The light does not respond to {numbered('mirror', found.idle)}; check drive and beam."
-        )
-    if (span := np.median(np.ptp(found.phases, axis=0))) < CRITERIA.least_phase_span:
-        return (
-            f"The readings span only {span:.1f} rad of each mirror's phase, and say little about "
-            "other codewords. Vary all mirrors independently over a turn."
-        )
-    if found.expected_loss > CRITERIA.undetermined_loss:
-        return (
-            "The readings leave the matrix loose: a codeword may lose "
-            f"{percent(found.expected_loss, 0)}. Take more, with all mirrors varied independently "
-            "over a turn."
-        )
-    return ""
+def _with_reference_apart(model: TransferModel) -> TransferModel:
+    """From a model whose last shifter never moved, the one in which that input has none."""
+    response, shifters = model.response, list(range(model.matrix.shape[1] - 1))
+    crosstalk, first = response.crosstalk, response.scale.first[None]
+    # What warms the reference arm is taken from all the other inputs instead.
+    own = response.of(
+        shifters, None if crosstalk is None else (crosstalk - crosstalk[-1])[:-1, :-1]
+    )
+    fields = model.matrix * np.exp(
+        1j * (response.phases(first) - np.append(own.phases(first[:, :-1]), 0))
+    )
+    errors = None if model.matrix_error is None else model.matrix_error[:, :-1]
+    return replace(
+        model, matrix=fields[:, :-1], reference=fields[:, -1], response=own, matrix_error=errors
+    )

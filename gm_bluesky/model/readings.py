@@ -35,6 +35,7 @@ class Readings:
     #: What each port's powers have been divided by; 0 for a port that shows no light.
     level: Floats = field(default_factory=lambda: np.ones(1))
     sent: Complexes | None = None  #: see `Conditions.sent`
+    reference: bool = False  #: whether the last column of volts only stands for a reference arm
 
     @classmethod
     def in_order(
@@ -77,6 +78,25 @@ class Readings:
     def inputs(self) -> int:
         """How many beams enter the network."""
         return int((self.volts if self.sent is None else self.sent).shape[1])
+
+    @property
+    def moved(self) -> Bools:
+        """The shifters whose drive changes."""
+        return np.asarray(np.ptp(self.volts, axis=0) > 0)
+
+    def with_reference_arm(self) -> "Readings":
+        """With one more input, last, whose phase nothing changes."""
+
+        def padded(volts: Floats) -> Floats:
+            return np.pad(volts, [(0, 0), (0, 1)])
+
+        path = None if self.path is None else padded(self.path)
+        return replace(self, volts=padded(self.volts), path=path, reference=True)
+
+    @property
+    def shifters(self) -> int:
+        """How many phase shifters there are. A reference arm has none."""
+        return int(self.volts.shape[1] - self.reference)
 
     @property
     def seen(self) -> Bools:

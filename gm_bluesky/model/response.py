@@ -86,6 +86,15 @@ class MirrorResponse:
             u = np.clip(u - step, -_FARTHEST, _FARTHEST)
         return self.scale.unscaled(u)
 
+    def of(self, shifters: list[int], crosstalk: Floats | None) -> "MirrorResponse":
+        """The response of these shifters alone, with this crosstalk between them."""
+        arrays = {name: getattr(self.scale, name) for name in _SCALE_ARRAYS if name != "radii"}
+        scale = replace(self.scale, **{name: each[..., shifters] for name, each in arrays.items()})
+        values = {name: each[:, shifters] for name, each in self.values.items()}
+        return MirrorResponse(
+            scale, values | ({} if crosstalk is None else {"crosstalk": crosstalk})
+        )
+
     def counted_from(self, volts: Floats) -> tuple["MirrorResponse", Floats]:
         """The response whose phases are zero at ``volts``, hysteresis operators aside.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky._util.arrays import Complexes, Floats
+from gm_bluesky._util.arrays import Complexes, Floats, wrap
 from gm_bluesky._util.versions import check_version
 from gm_bluesky._util.wording import percent
 from gm_bluesky.errors import InputError
@@ -50,6 +50,10 @@ class TransferModel:
         model of a release before 0.3.0.
     detector_terms : by name, the parameters of the detector terms other than the floor.
     notes : what the fit saw and survived, such as outliers or a detector that compresses.
+    reference : per port, the field from an input that has no phase shifter, which is added to
+        ``matrix @ exp(i phases)``. None if there is no such arm.
+    offset : per port, a large constant that the detector adds to the powers. None if the floor
+        holds all of it.
     """
 
     matrix: Complexes
@@ -69,6 +73,8 @@ class TransferModel:
     matrix_error: Floats | None = None
     detector_terms: Values = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    reference: Complexes | None = None
+    offset: Floats | None = None
 
     @property
     def actuator(self) -> str:
@@ -104,13 +110,16 @@ class TransferModel:
     def powers(self, phases: Floats) -> Floats:
         """Powers for input phases."""
         rows, values = np.reshape(phases, (-1, self.matrix.shape[1])), detector_values(self)
-        light = DenseNetwork().forward({"matrix": self.matrix.T}, rows)[0]
+        rows = np.pad(rows, [(0, 0), (0, int(self.reference is not None))])
+        light = DenseNetwork().forward({"matrix": all_inputs(self).T}, rows)[0]
         powers = chain(among(DETECTOR_TERMS, values), values, light, Conditions(rows))[0]
+        powers = powers if self.offset is None else powers + self.offset
         return powers.reshape(*np.shape(phases)[:-1], -1)
 
     def codewords(self) -> Floats:
         """Input phases (ports x mirrors) that give each port its best share of the light."""
-        return best_codewords(self.matrix, self.floor, self.uncertainty)
+        phases = best_codewords(all_inputs(self), self.floor, self.uncertainty)
+        return phases if self.reference is None else wrap(phases[:, :-1] - phases[:, -1:])
 
     def to_dict(self) -> dict[str, Any]:
         """A JSON-safe, versioned copy."""
@@ -131,6 +140,8 @@ class TransferModel:
             "matrix_error": None if self.matrix_error is None else _factors(self.matrix_error),
             "detector_terms": {name: each.tolist() for name, each in self.detector_terms.items()},
             "notes": list(self.notes),
+            **({} if self.reference is None else _parts({"reference": self.reference})),
+            **({} if self.offset is None else {"offset": self.offset.tolist()}),
         }
 
     @classmethod
@@ -156,6 +167,8 @@ class TransferModel:
                 matrix_error=np.outer(factors["ports"], factors["inputs"]) if factors else None,
                 detector_terms={TERMS[k].name: np.array(v, float) for k, v in detectors.items()},
                 notes=tuple(map(str, data.get("notes", ()))),
+                reference=_complex(data, "reference") if "reference_real" in data else None,
+                offset=np.array(data["offset"], float) if "offset" in data else None,
             )
             with np.errstate(all="ignore"):
                 light = model.predict(model.response.scale.unscaled(0))
@@ -175,6 +188,13 @@ class TransferModel:
             f"residual {percent(self.residual)} of the mean power, "
             f"{'; '.join([verdict, *self.notes])}>"
         )
+
+
+def all_inputs(model: TransferModel) -> Complexes:
+    """The matrix, with the reference arm as a last column if there is one."""
+    if model.reference is None:
+        return model.matrix
+    return np.column_stack([model.matrix, model.reference])
 
 
 def detector_values(model: TransferModel) -> Values:
@@ -197,10 +217,14 @@ def in_convention(
 
 def shifted(model: TransferModel, offsets: Floats, power: float = 1.0) -> TransferModel:
     """The model with ``offsets`` added to its input phases, and its light scaled."""
-    error = model.matrix_error
+    error, shifters = model.matrix_error, model.matrix.shape[1]
+    fields = all_inputs(model) * complex(np.sqrt(power))
+    fields[:, :shifters] *= np.exp(1j * offsets)
+    fields = first_input_real(fields)
     return replace(
         model,
-        matrix=first_input_real(model.matrix * np.exp(1j * offsets) * np.sqrt(power)),
+        matrix=fields[:, :shifters],
+        reference=None if model.reference is None else fields[:, -1],
         floor=model.floor * power,
         stages=model.stages and model.stages.shifted(offsets, power),
         matrix_error=None if error is None else error * np.sqrt(power),
@@ -231,9 +255,12 @@ def _stored(matrix: Complexes, stages: Butterfly | None) -> dict[str, Any]:
         inputs = np.sum(built.conj() * matrix, axis=0) / np.maximum(power, 1e-300)
         if np.abs(built * inputs - matrix).max() <= 1e-9 * np.abs(matrix).max():
             parts = {"inputs": inputs.round(12), "outputs": outputs.round(12)}
-    stored = {f"{name}_real": each.real.tolist() for name, each in parts.items()}
-    stored |= {f"{name}_imag": each.imag.tolist() for name, each in parts.items()}
-    return {**stored, "stages": None if stages is None else stages.to_dict()}
+    return {**_parts(parts), "stages": None if stages is None else stages.to_dict()}
+
+
+def _parts(arrays: dict[str, Complexes]) -> dict[str, Any]:
+    real = {f"{name}_real": each.real.tolist() for name, each in arrays.items()}
+    return real | {f"{name}_imag": each.imag.tolist() for name, each in arrays.items()}
 
 
 def _restored(data: Mapping[str, Any], stages: Butterfly | None) -> Complexes:

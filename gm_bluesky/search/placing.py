@@ -44,8 +44,12 @@ def _volts_for(
     sizes: Floats,
     idle: Bools | None,
     tolerated: float,
+    referenced: bool = False,
 ) -> tuple[Floats, Bools]:
-    """``sizes`` are the amplitudes that the ``wanted`` phases (codewords x inputs) turn."""
+    """``sizes`` are the amplitudes that the ``wanted`` phases (codewords x inputs) turn.
+
+    Against a reference arm, no phase common to all inputs is free.
+    """
     weights, heats = sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300), rig.actuator.heats
     live = np.ones(rig.shifters, dtype=bool) if idle is None else ~idle
     least, most = reachable(rig, response) * live
@@ -60,7 +64,7 @@ def _volts_for(
 
     best = np.full(len(wanted), np.inf)
     chosen, lost = np.zeros_like(wanted), np.zeros_like(wanted)
-    commons = min(_COMMON_PHASES, _COMMON_WORK // rig.shifters)
+    commons = 1 if referenced else min(_COMMON_PHASES, _COMMON_WORK // rig.shifters)
     for short in _SHORTFALLS[: None if rig.cap else 1] if heats else (0.0,):
         for common in np.linspace(0, TURN, commons, endpoint=False):
             aim = centre - short * np.sign(response.swing)
@@ -79,16 +83,24 @@ def _volts_for(
     return volts_of(chosen), (spoiled > 0.2 * spoiled.max(initial=0)).any(axis=0)
 
 
-def unbounded(model: TransferModel) -> Floats:
-    """The codewords in volts where no limits are known. Heaters take the least heat from zero."""
-    response = model.response
-    if not response.actuator.heats:
-        return response.own_volts(response.unmixed(model.codewords()))
-    high = response.scale.unscaled(_TRUSTED)
-    return place(
-        Rig(BenchDescription(np.array([0 * high, high]), len(model.matrix), response.actuator)),
-        model,
-    )[0]
+def within_fitted_range(model: TransferModel) -> tuple[Floats, Floats, Bools]:
+    """The codewords within the volts that were fitted, and the input phases that those give.
+
+    Also returns the shifters whose range spoils one. Piezos with hysteresis are taken to come by
+    the top and then the bottom of that range. Heaters get no negative volts.
+    """
+    limits = model.response.scale.unscaled(np.array([[-1.0], [1.0]]))
+    settled, lead = model.response, np.zeros(limits.shape[1])
+    if "hysteresis" in settled.values:
+        settled, lead = settled.settled(limits)
+    rig = Rig(BenchDescription(limits, len(model.matrix), settled.actuator))
+    wanted, sizes, fixed = (
+        model.codewords() - lead,
+        np.abs(model.matrix),
+        model.reference is not None,
+    )
+    volts, pinned = _volts_for(rig, settled, wanted, sizes, None, CRITERIA.range_loss, fixed)
+    return volts, settled.phases(volts) + lead, pinned
 
 
 def reachable(rig: Rig, response: MirrorResponse) -> Floats:

@@ -1,11 +1,23 @@
 """A fitted model as a simulated bench."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gm_bluesky.model.readouts import READOUTS
-from gm_bluesky.optics.model import TransferModel
+from gm_bluesky.optics.model import TransferModel, all_inputs
+
+
+def with_every_input_driven(model: TransferModel) -> TransferModel:
+    """A calibration needs a shifter on each input. So a reference arm gets one, like the first."""
+    if model.reference is None:
+        return model
+    crosstalk, shifters = model.response.crosstalk, range(model.matrix.shape[1])
+    response = model.response.of(
+        [*shifters, 0], None if crosstalk is None else np.pad(crosstalk, (0, 1))
+    )
+    return replace(model, matrix=all_inputs(model), response=response, reference=None)
 
 
 def twin_settings(model: TransferModel) -> dict[str, Any]:

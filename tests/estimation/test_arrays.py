@@ -182,8 +182,7 @@ def test_readings_that_have_nothing_to_do_with_the_volts():
     ("volts", "powers", "turn", "message"),
     [
         (probes(20, 4), np.ones((19, 4)), 15, "20 rows and powers has 19"),
-        (np.ones(20), np.ones((20, 4)), 15, "one row a reading"),
-        (probes(20, 1), np.ones((20, 4)), 15, "two mirrors"),
+        (np.ones((20, 2, 2)), np.ones((20, 4)), 15, "one row a reading"),
         (probes(20, 4), np.full((20, 4), np.nan), 15, "row 1, column 1"),
         (probes(20, 4), np.zeros((20, 4)), 15, "no light"),
         (probes(20, 4), [["a"]] * 20, 15, "real numbers"),

@@ -17,7 +17,7 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import BenchSettings, SimBench
 from gm_bluesky.sim.settings import PRESETS
-from gm_bluesky.sim.twin import twin_settings
+from gm_bluesky.sim.twin import twin_settings, with_every_input_driven
 
 
 def load_simulator(path: Location = None, *, ports: int | None = None, **changes: Any) -> SimBench:
@@ -88,6 +88,7 @@ def simulate(file: BenchFile, folder: Path, **changes: Any) -> SimBench:
 
 def simulate_twin(model: TransferModel, limits: Any, changes: dict[str, Any]) -> SimBench:
     """The physics that a model describes, within `limits` if there are any."""
+    model = with_every_input_driven(model)
     settings = twin_settings(model)
     if limits is not None:
         settings["limits"] = (np.min(limits[0]), np.max(limits[1]))

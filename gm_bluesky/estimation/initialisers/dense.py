@@ -219,8 +219,9 @@ class _Multistart:
         offset, outputs = np.array(fit.model.offset), inputs @ matrix.T
         unexplained = 2 * (self._amplitudes * phase_factors(outputs) - outputs)
         u = fit.model.scale.scaled(self._readings.volts)[self._clean]
+        faded = effects < _FADED * np.percentile(effects, 75)
         choices = np.median(np.abs(swing * gain)) * np.geomspace(0.4, 2.5, 25)
-        for shifter in np.flatnonzero(effects < _FADED * np.percentile(effects, 75)):
+        for shifter in np.flatnonzero(faded & self._readings.moved):
             own = np.outer(inputs[:, shifter] - inputs[:, shifter].mean(), matrix[:, shifter])
             found, column = gains.match(u[:, shifter], unexplained + own, np.r_[choices, -choices])
             if abs(found - swing[0, shifter] * gain[0, shifter]) > 0.5:

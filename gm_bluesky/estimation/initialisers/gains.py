@@ -113,6 +113,9 @@ def common_gains(alike: Floats, offsets: Floats) -> list[Floats]:
     """The few most likely gains, if every shifter has the same."""
     span = np.ptp(offsets, axis=0).max()
     gains = _PERIODS_IN_RANGE * TURN / span
+    # On a grid, a gain of more than π a step fits as well as its slower alias does.
+    step = np.median(np.diff(np.unique(offsets[:, np.ptp(offsets, axis=0).argmax()])))
+    gains = gains[gains * step <= max(np.pi, gains[0] * step)]
     ones = np.ones(offsets.shape[1])
     scores = np.array([agreement(alike, offsets, gain * ones) for gain in gains])
     padded = np.pad(scores, 1, constant_values=-np.inf)

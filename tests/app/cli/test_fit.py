@@ -71,3 +71,18 @@ def test_a_run_and_its_exported_readings_give_the_same_shares(tmp_path):
         assert result["predicted_shares"] == pytest.approx(stored["predicted_shares"], abs=0.02)
         for key in ("rows_used", "rows_dropped"):
             assert result["source"][key] == stored["source"][key] > 0
+
+
+@pytest.mark.slow
+def test_a_column_that_stands_still_is_a_reference_arm_and_its_twin_calibrates(fit, tmp_path):
+    drive = np.linspace(0, 2.4, 100)
+    light = np.c_[np.sin(np.pi * drive / 2 + 1), np.cos(np.pi * drive / 2 + 1)] ** 2 + 0.005
+    table = "\n".join(f"1.5,{v},{a},{b}" for v, (a, b) in zip(drive, light, strict=True))
+    done = fit(f"V1,V2,P1,P2\n{table}", "--json", "-o", tmp_path / "twin.json")
+    assert done.status == 0 and "V1 never changes" in done.err
+    assert done.json["volts_per_turn"] == [None, pytest.approx(2, abs=0.01)]
+    volts = np.array(done.json["volts"])
+    assert np.all(volts[:, 0] == 1.5)
+    assert np.sin(np.pi * volts[:, 1] / 2 + 1) ** 2 == pytest.approx([1, 0], abs=0.002)
+    twin = call("calibrate", "--bench", tmp_path / "twin.json", "--catalog", tmp_path, "--json")
+    assert min(twin.json["shares"]) > 0.98

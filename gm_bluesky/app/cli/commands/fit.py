@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gm_bluesky._util.files import write_json
-from gm_bluesky._util.wording import percent
+from gm_bluesky._util.wording import counted, percent
 from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import (
     add_catalog,
@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "run",
         metavar="RUN_OR_FILE",
-        help=f"a text, .xlsx, .npz, .mat or .h5 file, {catalog_options.RUN_HELP}",
+        help=f"a text, .xlsx, .npz, .mat, .h5 or .nc file, {catalog_options.RUN_HELP}",
     )
     parser.add_argument(
         "-o", "--output", metavar="FILE.json", help="save the fit; --bench opens it as a twin"
@@ -40,11 +40,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--volts-per-turn", type=float, metavar="V", help="roughly (default: the fit looks for it)"
     )
-    add_kinds(parser, "the run's")
+    add_kinds(parser, "the run's, or what a file's readings show")
     add_wiring(parser, "the run's")
     table = parser.add_argument_group("files")
     for name, example in (("volts", "V1, V2"), ("powers", "P1, P2")):
-        text = f"names, a pattern or numbers: a,b or 'ch*' or 2-5 (default: names like {example})"
+        text = f"names, a pattern or numbers: a,b or 'pd*' or col2-5 (default: like {example})"
         table.add_argument(f"--{name}", metavar="COLUMNS", help=text)
     table.add_argument("--sheet", metavar="NAME", help="(default: the first with readings)")
     table.add_argument(
@@ -74,6 +74,8 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         write_json(args.output, result["model"])
         catalog_options.note(f"Saved. Try it as a twin: gm-bluesky calibrate --bench {args.output}")
+    if not result["ok"]:
+        raise InputError(result["reason"])
     return 0
 
 
@@ -100,12 +102,13 @@ def _fit_file(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "
     data = read_measurements(args.run, **options, max_values=MAX_VALUES)
     _refuse_words(args.run, data.left_out)
     turn = _in_the_files_unit(args.volts_per_turn, data)
-    if args.actuator is None and "heat" in data.volt_columns[0].casefold():
-        data.warnings.append("If the phase follows the square of these, give --actuator heater.")
+    if (still := _reference_column(data)) is not None:
+        name = data.volt_columns[still]
+        data.warnings.append(f"{name} never changes, so it is taken for a reference arm.")
     _note([f"Note: {warning}" for warning in data.warnings])
     try:
         model = fit_transfer_matrix(
-            data.volts,
+            data.volts[:, _driven(data)],
             data.powers,
             turn,
             approached=args.approached or data.approached_rows,
@@ -117,6 +120,17 @@ def _fit_file(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "
         _note(data.describe())
         raise
     return model, data
+
+
+def _reference_column(data: "Measurements") -> int | None:
+    """In a file, the one column of volts that stands still while the others move."""
+    still = [index for index, volts in enumerate(data.volts.T) if volts.min() == volts.max()]
+    return still[0] if data.format != "run" and len(still) == 1 < data.volts.shape[1] else None
+
+
+def _driven(data: "Measurements") -> list[int]:
+    still = _reference_column(data)
+    return [index for index in range(data.volts.shape[1]) if index != still]
 
 
 def _in_the_files_unit(turn: float | None, data: "Measurements") -> float | None:
@@ -157,24 +171,29 @@ def _fit_run(args: argparse.Namespace, wiring: Any) -> tuple["TransferModel", "M
 
 
 def _result(model: "TransferModel", data: "Measurements") -> dict[str, Any]:
-    from gm_bluesky.search.placing import unbounded
+    from gm_bluesky.search.fitted_codewords import fitted_codewords
 
-    powers = model.powers(model.codewords())
+    driven = _driven(data)
+    codewords = fitted_codewords(model, data.volts[:, driven])
+    volts = data.volts[:1].repeat(len(model.matrix), axis=0)
+    volts[:, driven] = codewords.volts
+    turns = dict(zip(driven, model.volts_per_turn.tolist(), strict=True))
     return {
-        "ok": model.determined,
-        "reason": model.reason,
+        "ok": not codewords.reason,
+        "reason": codewords.reason,
         "prediction_error": model.prediction_error,
         "ports": model.matrix.shape[0],
-        "mirrors": model.matrix.shape[1],
+        "mirrors": volts.shape[1],
+        "actuator": model.actuator,
         "readings": len(data.volts),
         "source": data.account(),
         "residual": model.residual,
         "terms": model.terms,
         "notes": model.notes,
         "hysteresis": model.hysteresis,
-        "volts_per_turn": model.volts_per_turn,
-        "predicted_shares": powers.diagonal() / powers.sum(axis=1),
-        "volts": unbounded(model),
+        "volts_per_turn": [turns.get(index) for index in range(volts.shape[1])],
+        "predicted_shares": codewords.shares,
+        "volts": volts,
         "model": model.to_dict(),
     }
 
@@ -186,8 +205,8 @@ def _print(model: "TransferModel", data: "Measurements", result: dict[str, Any])
         error = percent(model.prediction_error)
         print(f"Prediction error {error} of the mean power, on readings held out of the fit.")
     print(
-        f"Fitted {result['ports']} ports x {result['mirrors']} mirrors from {result['readings']} "
-        f"readings: residual {percent(model.residual)} of the mean power, "
+        f"Fitted {counted(result['ports'], 'port')} x {counted(result['mirrors'], 'mirror')} from "
+        f"{result['readings']} readings: residual {percent(model.residual)} of the mean power, "
         f"hysteresis {percent(model.hysteresis)} over the volts that they span."
     )
     print(f"Terms: {', '.join(model.terms) or 'none besides the matrix and the gains'}")
@@ -203,9 +222,12 @@ def _print(model: "TransferModel", data: "Measurements", result: dict[str, Any])
         rows.append(
             [str(port + 1), percent(share) if result["ports"] > 1 else "one detector", *volts]
         )
-    rows.append(["", "volts per turn", *(f"{model.volts_per_turn[j]:.2f}" for j in shown)])
+    turns = (result["volts_per_turn"][j] for j in shown)
+    rows.append(["", "volts per turn", *("" if v is None else f"{v:.2f}" for v in turns)])
     print()
     catalog_options.print_table(rows)
+    if "hysteresis" in model.terms:
+        print("Reach each codeword by the highest and then the lowest volts that were measured.")
     if len(shown) < result["mirrors"] or result["ports"] > _SHOWN_PORTS:
         ports = min(result["ports"], _SHOWN_PORTS)
         catalog_options.note(
