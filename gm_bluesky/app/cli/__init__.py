@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 import gm_bluesky
+from gm_bluesky.app.cli import hints
 from gm_bluesky.app.cli.encodings import tolerate_any_text
 from gm_bluesky.errors import GreenMachineError
 
@@ -20,6 +21,7 @@ COMMANDS = {
     "calibrate": ("calibrate", "learn the codebook of a bench"),
     "tune": ("tune", "tune the phase shifters inside a receiver to a transmitter's code"),
     "sweep": ("sweep", "sweep mirrors and fit the fringes"),
+    "apply": ("apply", "move the phase shifters to a codeword or a tuning, and leave them there"),
     "hold": ("hold", "keep a codeword or a tuning locked against drift"),
     "receive": ("receive", "send symbols, and measure the error rate and the bits per photon"),
     "serve": ("serve", "run the phase lock as an EPICS IOC"),
@@ -40,7 +42,7 @@ COMMANDS = {
     "sync": ("sync", "send waiting runs to the catalog"),
     "register": ("register", "name the catalog for plain databroker"),
     "init": ("init", "copy the starter files into a folder"),
-    "check": ("check", "test a bench file and its hardware"),
+    "check": ("check", "test a bench file and its hardware, or a codebook on them"),
     "ioc": ("ioc", "serve the simulated bench over EPICS Channel Access"),
     "instrument": ("instrument", "serve the simulated bench as SCPI and serial instruments"),
     "paper": ("paper", "run the paper's experiments on the simulated bench"),
@@ -76,6 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)  # or Python spends seconds collecting the stack's modules
         warnings.formatwarning = _warning_line
     tolerate_any_text()
+    before = hints.typed.set({})
     try:
         status = _dispatch(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
@@ -83,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _drop_output()
         return 1
     except (GreenMachineError, OSError) as error:
-        print(f"gm-bluesky: {error}", file=sys.stderr)
+        print(f"gm-bluesky: {hints.with_options(str(error))}", file=sys.stderr)
         try:
             sys.stdout.flush()
         except OSError:  # it goes to a full disk
@@ -92,12 +95,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         print(f"\ngm-bluesky: {str(interrupt) or 'interrupted'}", file=sys.stderr)
         return INTERRUPTED
+    finally:
+        hints.typed.reset(before)
     return status
 
 
 def _warning_line(message: Warning | str, *_: object, **__: object) -> str:
     """A command's user has no use for the line of code that warned."""
-    return f"Warning: {message}\n"
+    return f"Warning: {hints.with_options(str(message))}\n"
 
 
 def _drop_output() -> None:
@@ -118,4 +123,5 @@ def _dispatch(argv: list[str]) -> int:
     if "run_command" not in args:
         parser.print_help(sys.stderr)
         return 2
+    hints.typed.set(dict(vars(args)))
     return int(args.run_command(args))

@@ -11,6 +11,7 @@ from bluesky.utils import MsgGenerator
 from gm_bluesky._util.arrays import TURN, Complexes
 from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import load_bench
+from gm_bluesky.app.cli.options import announce
 from gm_bluesky.app.cli.running import command_session, run_plan
 from gm_bluesky.app.session.start import Session
 from gm_bluesky.app.starter import starter_folder
@@ -42,6 +43,7 @@ def repeat_paper(catalog: Location, seed: int = 0, *, quick: bool = False) -> Pa
         load_bench(starter_folder() / "devices" / "paper.toml", seed=seed) as bench,
         command_session(bench, catalog, md={"purpose": "paper"}, progress=True) as session,
     ):
+        announce(bench.name, bench.simulated)
         codebooks = {
             name: _learn_flawless(session, name, matrix, seed)
             for name, matrix in devices(seed).items()

@@ -6,6 +6,7 @@ import json
 import math
 import os
 import re
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -177,6 +178,11 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value
+
+
+def announce(bench: str, simulated: bool) -> None:
+    """Say which bench is driven, so that a forgotten ``--bench`` does not pass unseen."""
+    print(f"Bench: {bench} ({'simulated' if simulated else 'real hardware'})", file=sys.stderr)
 
 
 def print_json(value: Any) -> None:

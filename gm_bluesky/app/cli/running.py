@@ -11,11 +11,11 @@ from typing import Any, TypeVar, cast
 
 from bluesky import RunEngine
 from bluesky.run_engine import RunEngineResult
-from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
+from bluesky.utils import FailedStatus, Msg, MsgGenerator, RunEngineInterrupted
 
 from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.build import Bench
-from gm_bluesky.app.cli.options import parse_md
+from gm_bluesky.app.cli.options import announce, parse_md
 from gm_bluesky.app.endings import (
     ENDINGS,
     LONGEST_ENDING,
@@ -51,6 +51,14 @@ def command_session(
     command waits. A script may copy or remove the folder next, so it gets no process left behind.
     """
     session = start_session(bench, catalog, **options)
+
+    def announce_once(message: Msg) -> None:
+        if message.command in ("open_run", "set"):  # by when a plan has checked its arguments
+            session.RE.msg_hook = None
+            announce(session.bench.name, session.bench.simulated)
+
+    if not (isinstance(bench, Bench) or options.get("live")):  # Those callers say it themselves.
+        session.RE.msg_hook = announce_once  # type: ignore[assignment]
     try:
         yield session
     finally:

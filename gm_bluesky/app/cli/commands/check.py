@@ -1,4 +1,4 @@
-"""``gm-bluesky check``: test a bench file and its hardware."""
+"""``gm-bluesky check``: test a bench file and its hardware, or a codebook on them."""
 
 import argparse
 import sys
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gm_bluesky.app.cli import options
+from gm_bluesky.app.cli.hints import hint, with_options
 from gm_bluesky.errors import GreenMachineError, InputError
 
 if TYPE_CHECKING:
@@ -15,7 +16,15 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--codebook",
+        nargs="?",
+        const="latest",
+        help="measure every codeword of this run or codebook file again, in place of testing the "
+        "hardware (with no value: `latest`, the bench's newest good codebook)",
+    )
+    kind.add_argument(
         "--move",
         action="store_true",
         help="also move the mirrors, piezos over their whole range, to measure their volts per "
@@ -38,9 +47,12 @@ def run(args: argparse.Namespace) -> int:
     from gm_bluesky.channels.claims import BenchLock
     from gm_bluesky.devices.camera import CameraInputs
 
+    if args.codebook is not None:
+        return _check_codebook(args)
     findings = Findings()
     try:
         with load_bench(args.bench, ports=args.ports, unfinished=True) as bench:
+            options.announce(bench.name, bench.simulated)
             is_camera = isinstance(bench.detectors.driver, CameraInputs)
             if args.plot:
                 _check_plot(args.plot, is_camera)
@@ -65,10 +77,29 @@ def run(args: argparse.Namespace) -> int:
         told = {key: value for key, value in vars(findings).items() if key != "picture"}
         options.print_json({"ok": not findings.problems} | told)
     elif findings.mirrors:
-        print(findings)
+        print(with_options(str(findings)))
     for problem in findings.problems:
         _tell(f"gm-bluesky: {problem}")
     return 1 if findings.problems else 0
+
+
+def _check_codebook(args: argparse.Namespace) -> int:
+    from gm_bluesky.app.cli.running import command_session, run_plan
+
+    if args.plot:
+        raise InputError("--plot draws a camera's regions. Leave it out, or --codebook.")
+    with command_session(args.bench, args.catalog, ports=args.ports, progress=True) as session:
+        plan = session.plans.check_codebook([session.detectors], [session.mirrors], args.codebook)
+        book, uid = run_plan(session, plan)
+        if args.json:
+            fields = ("ok", "reason", "shares", "calibrated_shares", "measured", "power")
+            options.print_json({"uid": uid} | {name: getattr(book, name) for name in fields})
+        else:
+            print(f"{book}\nRun {uid}")
+    if not book.ok:
+        _tell(f"gm-bluesky: the codebook is not ok. {book.reason}")
+        _tell("Learn it again with: gm-bluesky calibrate")
+    return 0 if book.ok else 1
 
 
 def _check_plot(path: str, is_camera: bool) -> None:
@@ -90,4 +121,4 @@ def _draw(findings: "Findings", path: str) -> None:
 
 def _tell(text: str) -> None:
     sys.stdout.flush()
-    print(text, file=sys.stderr)
+    hint(text)

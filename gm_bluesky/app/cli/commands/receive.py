@@ -1,10 +1,10 @@
 """``gm-bluesky receive``: send symbols, and decide each from one reading."""
 
 import argparse
-import sys
 from typing import Any
 
 from gm_bluesky.app.cli import options
+from gm_bluesky.app.cli.hints import hint
 from gm_bluesky.app.starter import simulated_chip
 from gm_bluesky.errors import InputError
 
@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
         else:
             print(f"{got}\nRun {uid}")
     if not got.ok:
-        print(f"gm-bluesky: the reception is not ok. {got.reason}", file=sys.stderr)
+        hint(f"gm-bluesky: the reception is not ok. {got.reason}")
     return 0 if got.ok else 1
 
 

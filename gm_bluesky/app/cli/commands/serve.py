@@ -29,6 +29,8 @@ def run(args: argparse.Namespace) -> int:
     from gm_bluesky.app.phase_lock.ioc import LockIOC
 
     with command_session(args.bench, args.catalog, ports=args.ports) as session:
+        session.RE.msg_hook = None  # The lock drives the bench before any plan does.
+        options.announce(session.bench.name, session.bench.simulated)
         if args.period is not None:
             session.lock.period = args.period
         if args.port:

@@ -1,9 +1,9 @@
 """``gm-bluesky tune``: tune the phase shifters inside a receiver to its transmitter's code."""
 
 import argparse
-import sys
 
 from gm_bluesky.app.cli import options
+from gm_bluesky.app.cli.hints import hint
 from gm_bluesky.app.starter import simulated_chip
 from gm_bluesky.search.options import RANGES
 
@@ -50,8 +50,7 @@ def run(args: argparse.Namespace) -> int:
         else:
             print(f"{tuning}\nRun {uid}")
             if is_default and tuning.ok:  # `hold` alone is for the standard bench
-                size = f" --ports {args.ports}" if args.ports else ""
-                print(f"Hold it with: gm-bluesky hold --tuning latest{size}", file=sys.stderr)
+                hint("Hold it with: gm-bluesky hold --tuning latest")
     if not tuning.ok:
-        print(f"gm-bluesky: the tuning is not ok. {tuning.reason}", file=sys.stderr)
+        hint(f"gm-bluesky: the tuning is not ok. {tuning.reason}")
     return 0 if tuning.ok else 1
