@@ -8,7 +8,7 @@ from threading import RLock
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gm_bluesky._util.arrays import Complexes, Floats, shares_of
+from gm_bluesky._util.arrays import TURN, Complexes, Floats, shares_of
 from gm_bluesky._util.choices import chosen
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.response import MirrorResponse
@@ -19,9 +19,9 @@ from gm_bluesky.sim.actuators.fitted import Fitted
 from gm_bluesky.sim.beams import Beams
 from gm_bluesky.sim.circuit import Receiver
 from gm_bluesky.sim.detectors import DETECTORS, Photodiodes
-from gm_bluesky.sim.disturbances import disturbances
+from gm_bluesky.sim.disturbances import disturbances, pattern, stream
 from gm_bluesky.sim.network import Network
-from gm_bluesky.sim.settings import BenchSettings
+from gm_bluesky.sim.settings import DESIGN_WAVELENGTH, BenchSettings
 
 LOCK = RLock()  #: In real time, each bank calls from threads of its own.
 
@@ -104,6 +104,24 @@ class SimBench:
         self.wiring = self._network.wiring if isinstance(self._network, Network) else None
         self.volts_per_turn, self.resistance = self._shifters.nominal, self._shifters.resistance
         self.truth = Truth(self, optics, self._detectors, self._drift)
+        self._wavelength = DESIGN_WAVELENGTH
+        self.wavelength_nm = settings.wavelength_nm
+
+    @property
+    def wavelength_nm(self) -> float:
+        """The laser's. A path that is longer by L adds the phase 2π L / λ, as a shifter's does."""
+        return self._wavelength
+
+    @wavelength_nm.setter
+    def wavelength_nm(self, wavelength: float) -> None:
+        if wavelength == self._wavelength:
+            return
+        lengths = pattern(stream(self.settings, "path_difference_um"), max(self.mirrors, 2))
+        nanometres = 1000 * self.settings.path_difference_um * lengths[: self.mirrors]
+        with LOCK:
+            self._network.offsets += TURN * nanometres * (1 / wavelength - 1 / self._wavelength)
+            self._wavelength, self._shifters.stretch = wavelength, wavelength / DESIGN_WAVELENGTH
+            self.truth.volts_per_turn = self._shifters.stretched_turn()
 
     @property
     def setpoints(self) -> Floats:

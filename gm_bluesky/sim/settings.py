@@ -70,6 +70,8 @@ NonNegative = Annotated[float, Field(ge=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Number = Annotated[int, Field(ge=1)]
 MOST_ATTENUATION = 200.0  # dB, which leaves no photon of the brightest light that can be set
+DESIGN_WAVELENGTH = 1550.0  # nm, at which the other settings hold: the middle of the C band
+WAVELENGTHS = (1260.0, 1675.0)  # nm, the laser's range: the telecom bands from O to U
 _NOT_IN_A_CIRCUIT = ("matrix", "double_pass", "path_spread", "polarisation", "tilt", "etalon")
 
 
@@ -133,6 +135,8 @@ class BenchSettings(BaseModel):
     readout: str = "power"
     power: Positive = 1.0
     attenuation_db: float = Field(default=0.0, ge=0, le=MOST_ATTENUATION)
+    wavelength_nm: float = Field(default=DESIGN_WAVELENGTH, ge=WAVELENGTHS[0], le=WAVELENGTHS[1])
+    path_difference_um: NonNegative = 50.0
     laser_noise: NonNegative = 0.01
     dropouts: tuple[tuple[Number, Number], ...] = ()
     detector_noise: NonNegative = 0.01

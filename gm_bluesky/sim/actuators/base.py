@@ -19,6 +19,7 @@ class Shifters(ABC):
     volts_per_turn: Floats  #: the truth; negative: reversed; inf: dead
     nominal: float | list[float] | None = None  #: the volts per turn that the owner knows
     resistance: float | None = None  #: the ohms that the owner would cap the power by
+    stretch = 1.0  #: the wavelength over the design wavelength; a path gives that much less phase
     hurried = False  #: whether a burst is on, in which nothing waits for a move to end
 
     def __init__(self, settings: BenchSettings, rng: np.random.Generator) -> None:
@@ -53,8 +54,13 @@ class Shifters(ABC):
 
     def phases(self) -> Floats:
         """The phase that each line gets now."""
-        own = self._own_phases()
+        own = self._own_phases() / self.stretch
         return own if self.crosstalk is None else np.asarray(self.crosstalk @ own)
+
+    def stretched_turn(self) -> Floats:
+        """`volts_per_turn`, which is for the design wavelength, at the present one."""
+        heats = ACTUATORS[self._settings.actuator].heats
+        return np.asarray(self.volts_per_turn * self.stretch ** (0.5 if heats else 1))
 
     def power(self) -> float:
         """The watts that all the shifters take now."""

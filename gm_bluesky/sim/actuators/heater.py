@@ -26,10 +26,14 @@ class Heaters(Shifters):
         nominal, wide = settings.heater_turns, settings.heater_turns_range
         error = settings.heater_turns_error * nominal
         turns = rng.uniform(*(wide or (nominal - error, nominal + error)), self._count)
+        self._turns = turns
         self._swing = TURN * turns * self._sense
         self.volts_per_turn = self._signed(self._drive(1 / turns))
         self.nominal = None if wide else float(self._drive(np.array(1 / nominal)))
         self._apply(self.applied)
+
+    def stretched_turn(self) -> Floats:
+        return self._signed(self._drive(self.stretch / self._turns))
 
     def power(self) -> float:
         return self._watts
