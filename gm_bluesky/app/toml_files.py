@@ -111,7 +111,7 @@ def _word(fault: dict[str, Any], model: type[BaseModel]) -> str:
 
 def _right_key(name: str, table: tuple[str, ...], model: type[BaseModel]) -> str:
     tables = dict(_tables(model, ()))
-    here = tables.get(table, [])
+    here = tables.get(table) or tables.get(table[:-1], [])  # [devices.NAME] has any name
     if homes := [f"[{'.'.join(t)}]" if t else "the top" for t in tables if name in tables[t]]:
         return f"Move it to {' or '.join(homes)}."
     return suggest(name, here) or f"The keys here are: {', '.join(here)}."

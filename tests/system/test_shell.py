@@ -19,6 +19,8 @@ learn_codebook([detectors], [mirrors])
 %mov mirrors.m2 1000
 %wa
 %ct
+print("tools:", plt.__name__, plot_run.__name__, search_runs.__name__, Receiver.__name__)
+print("nm:", laser.get())
 print("early:", "tiled.client" in __import__("sys").modules)
 print("plan:", cat[-2].metadata["start"]["plan_name"], "ports:", detectors.size)
 exit
@@ -49,5 +51,7 @@ def test_ipython_has_the_session(way, tmp_path):
         assert text in said
     assert "There is no port 7" in said and "RunEngineResult" not in said
     assert re.search(r"mirrors.m2 +12.5 +0 +75", said) and "its limits are 0 to 75 V" in said
+    assert "tools: matplotlib.pyplot plot_run search_runs Receiver" in said and "nm: 1550" in said
+    assert "on the simulated bench 'standard'" in said
     assert "will not be saved" in said and "early: False" in said
     assert len(list(tmp_path.glob("catalog/journal/*.jsonl"))) == 2

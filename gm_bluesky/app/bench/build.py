@@ -15,6 +15,7 @@ from gm_bluesky._util.files import Location
 from gm_bluesky.app.bench.banks import burst_flyer, detector_bank, mirror_bank
 from gm_bluesky.app.bench.circuit import read_code
 from gm_bluesky.app.bench.file import VERSION, BenchFile, Wiring, parse_bench_file
+from gm_bluesky.app.bench.others import load_plans, open_others
 from gm_bluesky.app.bench.source import bench_name as bench_name
 from gm_bluesky.app.bench.source import blaming, find_bench, simulate, simulate_twin
 from gm_bluesky.app.bench.tables import Site
@@ -25,7 +26,6 @@ from gm_bluesky.model.circuit import Circuit
 from gm_bluesky.model.code import words_of
 from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.sim import SimBench
-from gm_bluesky.sim.attenuator import Attenuator
 
 _LARGEST_RECORDED_MATRIX = 32 * 32
 
@@ -52,7 +52,13 @@ class Bench:
     sim: SimBench | None  #: the physics behind a simulated bench
     file: BenchFile = field(repr=False)
     _cleanup: ExitStack = field(repr=False)
-    attenuator: Attenuator | None = None  #: in dB; only a simulated bench has one
+    others: dict[str, Any] = field(default_factory=dict)  #: the file's [devices], the simulator's
+    plans: dict[str, Any] = field(default_factory=dict)  #: the user's own
+
+    @property
+    def attenuator(self) -> Any:
+        """In dB; only a simulated bench has one."""
+        return self.others["attenuator"] if self.simulated else None
 
     @property
     def simulated(self) -> bool:
@@ -162,7 +168,7 @@ def _assemble(file: BenchFile, name: str, site: Site) -> Bench:
     for bank in bench.devices.values():
         site.cleanup.callback(bank.close)
         bank.hardware_ids = bench.hardware_ids  # which a plan claims, if no session has
-    bench.attenuator = Attenuator(site.sim) if site.sim else None
+    bench.others, bench.plans = open_others(file.devices, site), load_plans(file.plans, site)
     if file.burst:
         burst_flyer(file.burst, bench.mirrors, bench.detectors, transmitter)
     return bench

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     Field,
     SerializeAsAny,
     ValidationError,
@@ -18,6 +19,7 @@ from pydantic import (
 
 from gm_bluesky.app.bench.circuit import CircuitTable
 from gm_bluesky.app.bench.drivers import tables_of
+from gm_bluesky.app.bench.others import Others
 from gm_bluesky.app.bench.tables import (
     BankTable,
     BurstTiming,
@@ -26,6 +28,7 @@ from gm_bluesky.app.bench.tables import (
     Shutters,
     Table,
     Transmitter,
+    listed,
     one_of,
 )
 from gm_bluesky.app.toml_files import explain, read_toml
@@ -71,6 +74,8 @@ class BenchFile(Table):
     wiring: Wiring | None = None
     circuit: CircuitTable | None = None
     transmitter: SerializeAsAny[Transmitter] = Field(default_factory=Transmitter)
+    devices: Others = Field(default={})
+    plans: Annotated[list[str], BeforeValidator(listed)] = Field(default=[])
 
     @property
     def has_circuit(self) -> bool:

@@ -103,6 +103,9 @@ Factors = Annotated[Numbers, AfterValidator(_nonzero)]
 Limits = Annotated[list[tuple[float, float]], BeforeValidator(_pairs)]
 Seconds = Annotated[float, Field(ge=0, le=600)]
 Count = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
+AnyPVs = Annotated[list[str], names("PV name", "[!-~]{1,120}", "give ASCII text without spaces")]
+PVs = Annotated[AnyPVs, AfterValidator(distinct)]
+OnePV = Annotated[PVs, Field(max_length=1)]
 
 
 class Table(BaseModel):

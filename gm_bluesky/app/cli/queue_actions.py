@@ -15,14 +15,16 @@ from pathlib import Path
 from typing import Any
 
 from gm_bluesky._util.wording import counted, moment
-from gm_bluesky.app.cli.catalog_options import note, printable
-from gm_bluesky.app.cli.options import parse_md, parse_value, print_json
+from gm_bluesky.app.cli.catalog_options import printable
+from gm_bluesky.app.cli.hints import hint as note
+from gm_bluesky.app.cli.hints import quoted, with_options
+from gm_bluesky.app.cli.options import announce, parse_md, parse_value, print_json
 from gm_bluesky.app.queue import adding, checks, control, service
 from gm_bluesky.app.queue.batch import Batch
 from gm_bluesky.app.queue.client import Client
 from gm_bluesky.app.queue.files import make_item, read_queue_file
 from gm_bluesky.app.queue.folder import QueueError, QueueFolder, Settings
-from gm_bluesky.app.queue.items import Outcome, Stored, expand, sequel
+from gm_bluesky.app.queue.items import Contents, Outcome, Stored, expand, sequel
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 
 Args = argparse.Namespace
@@ -44,6 +46,7 @@ def run_file(folder: QueueFolder, args: Args) -> int:
                 f"{counted(now['waiting'], 'item')} from before. {_RESUME_OR_CLEAR}"
             )
         _submit(folder, client, stored)
+        _announce(folder)
         note(f"Queued {counted(len(stored), 'item')} on the bench {now['bench']!r}.")
         if args.detach:
             leave_running = True
@@ -52,7 +55,7 @@ def run_file(folder: QueueFolder, args: Args) -> int:
             if args.json:
                 print_json([asdict(Outcome.of(item, {}, "waiting")) for item in stored])
             return 0
-        return _follow(Batch(folder, stored), args)
+        return _follow(folder, Batch(folder, stored), args)
     finally:
         if not leave_running:
             _stop_unless_in_use(folder)
@@ -61,6 +64,7 @@ def run_file(folder: QueueFolder, args: Args) -> int:
 def start(folder: QueueFolder, args: Args) -> None:
     if not _start(folder, args):
         note("The queue is already running.")
+    _announce(folder)
     status(folder, args)
 
 
@@ -104,6 +108,7 @@ def add(folder: QueueFolder, args: Args) -> None:
     stored = list(expand(checks.prepare(client, [item])))
     going = _submit(folder, client, stored)
     adding.wait_until_kept(folder, stored)
+    _announce(folder)
     if args.json:
         print_json([asdict(Outcome.of(item, {}, "waiting")) for item in stored])
     else:
@@ -121,24 +126,46 @@ def list_items(folder: QueueFolder, args: Args) -> None:
     if args.json:
         print_json([asdict(outcome) for outcome in outcomes])
     else:
-        print("\n".join(map(_line, outcomes)) or "The queue is empty.")
+        width = len(str(len(outcomes)))
+        lines = (_line(outcome, f"{n:>{width}}  ") for n, outcome in enumerate(outcomes, 1))
+        print(_as_the_queue_has_it(folder, "\n".join(lines)) or "The queue is empty.")
     if contents.time and (service.outage(folder) or _crashed(folder)):
         note(f"The queue is down. This is its last known state, of {moment(contents.time)}.")
 
 
 def pause(folder: QueueFolder, _: Args) -> None:
     control.pause(folder, service.connect(folder))
-    print("Paused: a running plan waits at its next checkpoint. `gm-bluesky queue resume` goes on.")
+    paused = "Paused: a running plan waits at its next checkpoint."
+    print(with_options(f"{paused} `gm-bluesky queue resume` goes on."))
 
 
 def resume(folder: QueueFolder, _: Args) -> None:
     control.resume(folder, service.connect(folder))
+    _announce(folder)
     print("Resumed.")
 
 
 def skip(folder: QueueFolder, _: Args) -> None:
     skipped = control.skip(folder, service.connect(folder))
     print("Aborted the running item." if skipped else "No item is running.")
+
+
+def remove(folder: QueueFolder, args: Args) -> int:
+    client, contents = service.connect(folder), service.contents(folder)
+    items = [_waiting_item(contents, number) for number in set(args.numbers)]
+    removed = control.remove_items(client, items)
+    print(f"Removed {counted(removed, 'item')}.")
+    if removed < len(items):
+        note("The rest had just started. `gm-bluesky queue skip` aborts the running item.")
+    return int(removed < len(items))
+
+
+def move(folder: QueueFolder, args: Args) -> None:
+    client, contents = service.connect(folder), service.contents(folder)
+    item, other = (_waiting_item(contents, number) for number in (args.number, args.to))
+    if item is not other:
+        control.move(client, item, other, after=args.to > args.number)
+    print(f"{item['name']} is now item {args.to}.")
 
 
 def clear(folder: QueueFolder, args: Args) -> None:
@@ -164,7 +191,32 @@ ACTIONS: dict[str, Callable[[QueueFolder, Args], int | None]] = {
     "run": run_file,
     "list": list_items,
     **{act.__name__: act for act in (start, stop, status, add, pause, resume, skip, clear, env)},
+    "remove": remove,
+    "move": move,
 }
+
+
+def _waiting_item(contents: Contents, number: int) -> Stored:
+    """Numbers count the finished items too, so that an item keeps its own as the queue goes on."""
+    first = len(contents.history) + bool(contents.running) + 1
+    if not 0 <= number - first < len(contents.waiting):
+        why = (
+            f"Item {number} has started already" if number < first else f"There is no item {number}"
+        )
+        raise QueueError(f"{why}. Give a waiting item's number, from `gm-bluesky queue list`.")
+    return contents.waiting[number - first]
+
+
+def _announce(folder: QueueFolder) -> None:
+    if (worker := folder.read_worker_note()).simulated is not None:
+        announce(worker.bench, worker.simulated)
+
+
+def _as_the_queue_has_it(folder: QueueFolder, text: str) -> str:
+    """An item's message offers commands for the queue's own bench and catalog."""
+    if "gm-bluesky " not in text:
+        return text
+    return with_options(with_options(text, folder.read_state().settings.model_dump()))
 
 
 def _start(folder: QueueFolder, args: Args) -> bool:
@@ -205,17 +257,18 @@ def _tell_of_unsent_runs(folder: QueueFolder) -> None:
     if catalog.server and (unsent := catalog.waiting()):
         note(
             f"{counted(len(unsent), 'run')} did not reach the server, and wait on this computer. "
-            f"Send them with: gm-bluesky sync --catalog {catalog}"
+            f"Send them with: gm-bluesky sync --catalog {quoted(catalog)}"
         )
 
 
-def _follow(batch: Batch, args: Args) -> int:
+def _follow(folder: QueueFolder, batch: Batch, args: Args) -> int:
     outcomes: list[Outcome] = []
 
     def report(news: Iterable[Outcome]) -> None:
         for outcome in news:
             outcomes.append(outcome)
-            print(_line(outcome), file=sys.stderr if args.json else sys.stdout, flush=True)
+            line = _as_the_queue_has_it(folder, _line(outcome))
+            print(line, file=sys.stderr if args.json else sys.stdout, flush=True)
 
     terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -307,16 +360,16 @@ def _argument(text: str) -> Any:
     return text
 
 
-def _line(outcome: Outcome) -> str:
+def _line(outcome: Outcome, number: str = "") -> str:
     when = f"{datetime.fromtimestamp(outcome.started):%b %d %H:%M:%S}" if outcome.started else ""
     took = "" if outcome.seconds is None else f"{outcome.seconds:.0f} s"
     shown = {key: value for key, value in outcome.kwargs.items() if value != [key]}
     words = [outcome.plan, *map(_typed, outcome.args)]
     words += [f"{key}={_typed(value)}" for key, value in shown.items()]
     words += [f"(attempt {outcome.attempt})"] if outcome.attempt > 1 else []
-    line = f"{outcome.status:<11}  {when:<15} {took:>7}  {_runs(outcome.uids):<12}  "
+    line = f"{number}{outcome.status:<11}  {when:<15} {took:>7}  {_runs(outcome.uids):<12}  "
     said = outcome.message.splitlines() + outcome.note.splitlines()
-    reasons = (f"\n{'':13}{printable(part)}" for part in said)
+    reasons = (f"\n{'':{13 + len(number)}}{printable(part)}" for part in said)
     return line + printable(" ".join(words)) + "".join(reasons)
 
 

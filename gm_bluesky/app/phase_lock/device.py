@@ -34,6 +34,7 @@ class Home:
     engine: RunEngine
     recorder: Callback
     named: Callable[[Any, bool], Any]  #: the codebook, or else the tuning, that has a name
+    baseline: Callable[[MsgGenerator[Any]], MsgGenerator[Any]]  #: records the other devices
 
 
 homes = WeakKeyDictionary[Any, Home]()  #: by the bank of phase shifters
@@ -121,7 +122,7 @@ class PhaseLock(Device):  # type: ignore[misc]
         self._transmitter, self._callbacks_given, self._md = transmitter, list(callbacks), md
         self.codebook, self.period = codebook, _checks.seconds("period", period)
         self.store_every = _checks.whole("store_every", store_every, 1, 10**9)
-        if not self._is_a_name():
+        if isinstance(self.codebook, Codebook | Tuning) or hasattr(self.codebook, "metadata"):
             self.calibration()
         used = [*self._mirrors, *self._detectors, *([] if transmitter is None else [transmitter])]
         self._keeper = Keeper(name, used, self._hold, self.calibration, self._equip, self._tell)
@@ -144,16 +145,11 @@ class PhaseLock(Device):  # type: ignore[misc]
         first = self._mirrors[0]
         return homes.get(first.root) if isinstance(first, Device) else None
 
-    def _is_a_name(self) -> bool:
-        return not (
-            isinstance(self.codebook, Codebook | Tuning) or hasattr(self.codebook, "metadata")
-        )
-
     def calibration(self) -> Any:
         """The codebook or the tuning that the lock would start from now."""
         given, tuned = self.codebook, self._transmitter is not None
-        if self._is_a_name() and self._home:
-            return self._home.named(given, tuned)
+        if self._home:
+            given = self._home.named(given, tuned)
         if hasattr(given, "metadata"):
             given = tuning_of(given) if tuned else codebook_of(given)
         if not isinstance(given, Tuning if tuned else Codebook):
@@ -185,6 +181,7 @@ class PhaseLock(Device):  # type: ignore[misc]
         callbacks, home = self._callbacks_given, self._home
         if home is not None:
             engine.md, engine.scan_id_source = dict(home.engine.md), home.engine.scan_id_source
+            engine.preprocessors = [home.baseline]
             callbacks = [home.recorder, *callbacks]
         if not self._subscribed:
             self._subscribed = [engine.subscribe(callback) for callback in callbacks]

@@ -1,5 +1,6 @@
 """Checks items against the worker's plans and devices before any of them is queued."""
 
+import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -21,6 +22,8 @@ _BANKS: dict[str, Any] = {
     **{name: [name] for name in ("detectors", "mirrors", "shifters", "shutters")},
 }
 _AT_ONCE = 250  # items that the worker checks in one go, beside its plan
+
+log = logging.getLogger(__name__)
 
 
 def prepare(
@@ -77,7 +80,11 @@ def _rehearse(client: Client, items: Iterable[Item]) -> list[str]:
     result = client("task_result", task_uid=task)["result"]
     if not result.get("success"):
         raise QueueError(f"The worker could not check the items. {result.get('msg', '')}")
-    return list(result["return_value"])
+    if isinstance(found := result["return_value"], list):  # the worker of an earlier release
+        return found
+    for warning in found["warnings"]:
+        log.warning("Warning: %s", warning)
+    return list(found["problems"])
 
 
 def _prepare(item: Item, plans: Mapping[str, Any], devices: set[str]) -> Item:

@@ -75,6 +75,23 @@ def remove(client: Client, chosen: Callable[[Stored], object]) -> int:
     return len(uids)
 
 
+def remove_items(client: Client, items: list[Stored]) -> int:
+    """Remove those of these items that are still waiting, and return their number."""
+    uids = {item["item_uid"] for item in items}
+    return remove(client, lambda item: item["item_uid"] in uids)
+
+
+def move(client: Client, item: Stored, other: Stored, *, after: bool) -> None:
+    """Put one waiting item before another, or after it."""
+    place = {"after_uid" if after else "before_uid": other["item_uid"]}
+    try:
+        client("queue_item_move", uid=item["item_uid"], **place)
+    except RefusedError:
+        raise QueueError(
+            "Nothing was moved, as one of the two has just started. See `gm-bluesky queue list`."
+        ) from None
+
+
 def abort_running(client: Client) -> bool:
     """Abort the running plan, which closes its run, and start no other. Tell whether it ended."""
     client.attempt("queue_stop")

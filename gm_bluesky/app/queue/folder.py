@@ -82,6 +82,7 @@ class WorkerNote(BaseModel):
     version: int = FORMAT
     pid: int = 0
     bench: str = ""
+    simulated: bool | None = None
     error: str = ""
     # Why the running item has yet to start.
     waiting: str = ""

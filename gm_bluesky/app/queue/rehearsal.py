@@ -6,7 +6,7 @@ no RunEngine here, so nothing moves.
 
 import inspect
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from operator import attrgetter
 from typing import Any
 
@@ -30,9 +30,28 @@ def rehearse(session: Session, requests: Sequence[Mapping[str, Any]]) -> list[st
     return [_objection(session, **request) for request in requests]
 
 
+def warnings_on(session: Session, requests: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return a warning for each codebook or tuning in these items that another bench made."""
+    names = []
+    for request in requests:
+        if plan := _packaged(session, request["name"]):
+            given = inspect.signature(plan).bind(*request["args"], **request["kwargs"]).arguments
+            named = (given[role] for role in given.keys() & {"codebook", "tuning", "previous"})
+            names += [name for name in named if name not in (None, "latest", "last")]
+    found = []
+    for name in dict.fromkeys(names):
+        with suppress(GreenMachineError):  # An earlier item may have yet to make it.
+            found.append(session.results.find(name, session.bench.circuit is not None)[1])
+    return list(filter(None, found))
+
+
+def _packaged(session: Session, name: str) -> Any:
+    """None for Bluesky's plans and the user's, which might not wait for a RunEngine to act."""
+    return None if name in session.bench.plans else getattr(session.plans, name, None)
+
+
 def _objection(session: Session, name: str, args: list[Any], kwargs: dict[str, Any]) -> str:
-    plan = getattr(session.plans, name, None)
-    if plan is None:  # a stock plan, which might not wait for a RunEngine to act
+    if (plan := _packaged(session, name)) is None:
         return ""
     given = inspect.signature(plan).bind(*args, **kwargs).arguments
     given.pop("constraints", None)  # names that only the worker can look up

@@ -39,13 +39,16 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
 
     def note_wait(why: str) -> None:
         with suppress(OSError):  # the full disk may be this folder's too
-            note(bench=session.bench.name, waiting=why)
+            note(bench=session.bench.name, simulated=session.bench.simulated, waiting=why)
+
+    def rehearse_items(items: list[dict[str, Any]]) -> dict[str, list[str]]:
+        return {"problems": rehearse(session, items), "warnings": warnings_on(session, items)}
 
     note()
     try:  # imported here, so that a failure is noted too
         from gm_bluesky.app.queue.parking import Parking
         from gm_bluesky.app.queue.readiness import Readiness
-        from gm_bluesky.app.queue.rehearsal import rehearse
+        from gm_bluesky.app.queue.rehearsal import rehearse, warnings_on
         from gm_bluesky.app.session.profile import open_namespace
         from gm_bluesky.catalog.journal.folder import CatalogFolder
 
@@ -70,8 +73,8 @@ def load(path: str, bench: str | None, catalog: str | None, ports: int | None) -
     signal.signal(signal.SIGTERM, lambda *_: _abort_and_leave(session.RE))
     Pulse(folder.worker_pulse).start()
     service.guard_supervisor(folder)
-    note(bench=session.bench.name)
-    return namespace | {"rehearse_items": lambda items: rehearse(session, items)}
+    note(bench=session.bench.name, simulated=session.bench.simulated)
+    return namespace | {"rehearse_items": rehearse_items}
 
 
 def _abort_and_leave(engine: Any) -> NoReturn:

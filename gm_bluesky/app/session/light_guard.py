@@ -13,6 +13,7 @@ from bluesky.utils import Msg, MsgGenerator, short_uid
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky.app.bench.build import Bench
+from gm_bluesky.app.session.intercept import intercepted
 from gm_bluesky.errors import NoLightError
 from gm_bluesky.search.light import DIM, lit
 
@@ -30,30 +31,22 @@ class LightGuard:
         self._usual: float | None = None
 
     def __call__(self, plan: MsgGenerator[Any]) -> MsgGenerator[Any]:
-        # Bluesky's plan_mutator keeps every message, which a night-long plan cannot afford.
         guarded = False
         triggered: dict[int, Any] = {}
-        reply, error = None, None
-        try:
-            while True:
-                try:
-                    message = plan.send(reply) if error is None else plan.throw(error)
-                except StopIteration as stop:
-                    return stop.value
-                try:
-                    if message.command == "open_run":
-                        guarded = "gm" not in message.kwargs
-                    elif message.command == "trigger":
-                        triggered[id(message.obj)] = message.obj
-                    elif message.command == "create":
-                        devices, triggered = list(triggered.values()), {}
-                        if guarded:
-                            yield from self._wait_for_light(devices)
-                    reply, error = (yield message), None
-                except Exception as raised:
-                    error = raised
-        finally:
-            plan.close()
+
+        def handle(message: Msg) -> MsgGenerator[Any]:
+            nonlocal guarded, triggered
+            if message.command == "open_run":
+                guarded = "gm" not in message.kwargs
+            elif message.command == "trigger":
+                triggered[id(message.obj)] = message.obj
+            elif message.command == "create":
+                devices, triggered = list(triggered.values()), {}
+                if guarded:
+                    yield from self._wait_for_light(devices)
+            return (yield message)
+
+        return intercepted(plan, handle)
 
     def _wait_for_light(self, triggered: list[Any]) -> MsgGenerator[None]:
         bank = self._bank

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import os
 from collections.abc import Callable
 from dataclasses import fields
 from pkgutil import resolve_name
@@ -13,8 +12,7 @@ from bluesky.utils import MsgGenerator
 from gm_bluesky import plans
 from gm_bluesky._util.wording import suggest
 from gm_bluesky.app.bench.build import Bench
-from gm_bluesky.catalog.codebooks import named_codebook
-from gm_bluesky.catalog.tunings import named_tuning
+from gm_bluesky.app.session.results import Results
 from gm_bluesky.channels.joined import channels_in
 from gm_bluesky.errors import InputError
 from gm_bluesky.search.options import LearnOptions
@@ -38,12 +36,25 @@ class _CallError(InputError, TypeError):
     """The arguments do not fit the plan's signature."""
 
 
-def bind_plans(bench: Bench, catalog: Callable[[], Any]) -> dict[str, Plan]:
-    """Return every public plan by name. `catalog` is only called to look a result up."""
-    return {name: _bind(getattr(plans, name), bench, catalog) for name in plans.__all__}
+def bind_plans(bench: Bench, results: Results | None) -> dict[str, Plan]:
+    """Return every public plan by name. Without `results`, they take no codebook by its name."""
+    return {name: _bind(getattr(plans, name), bench, results) for name in plans.__all__}
 
 
-def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
+def bind_own_plan(plan: Plan, session: Any) -> Plan:
+    """A user's plan as a plain generator function. A first parameter `session` is filled in."""
+    takes_it = list(inspect.signature(plan).parameters)[:1] == ["session"]
+    filled = functools.partial(plan, session) if takes_it else plan
+
+    @functools.wraps(plan)
+    def bound(*args: Any, **kwargs: Any) -> MsgGenerator[Any]:
+        return (yield from filled(*args, **kwargs))
+
+    bound.__signature__ = inspect.signature(filled)  # type: ignore[attr-defined]
+    return bound
+
+
+def _bind(plan: Plan, bench: Bench, results: Results | None) -> Plan:
     signature = inspect.signature(plan)
     signature = signature.replace(
         parameters=[
@@ -66,9 +77,7 @@ def _bind(plan: Plan, bench: Bench, catalog: Callable[[], Any]) -> Plan:
             given["transmitter"] = bench.transmitter if own else None
         tuned = "shifters" in given or given.get("transmitter") is not None
         for name in given.keys() & {"codebook", "tuning", "previous"}:
-            if _is_a_name(given[name]):
-                named = named_tuning if tuned else named_codebook
-                given[name] = named(given[name], catalog, bench.name)
+            given[name] = results.take(given[name], tuned) if results else given[name]
         if isinstance(given.get("generator"), str):
             given["generator"] = _generator(given["generator"])
         defaults = _bench_defaults(bench, given)
@@ -96,11 +105,6 @@ def _refuse_a_circuit(plan: str, bench: Bench, given: dict[str, Any]) -> None:
             f"The bench {bench.name!r} has its phase shifters inside a circuit, so it has no "
             f"codebook for {plan}. Use `gm-bluesky tune` or tune_circuit{then}."
         )
-
-
-def _is_a_name(value: Any) -> bool:
-    """Whether it is "latest", a file or a run's name. Anything else is for the plan to judge."""
-    return isinstance(value, str | int | os.PathLike) and not isinstance(value, bool)
 
 
 def _generator(path: str) -> type:

@@ -6,6 +6,7 @@ from functools import partial
 from types import GeneratorType
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 from bluesky.callbacks import LiveTable
 from bluesky.magics import BlueskyMagics, get_labeled_devices
@@ -13,14 +14,17 @@ from bluesky.run_engine import RunEngineResult
 from bluesky.utils import FailedStatus, RunEngineInterrupted
 from event_model import RunRouter
 
+from gm_bluesky import catalog
 from gm_bluesky._util.wording import aligned
 from gm_bluesky.app.session.start import Session
 from gm_bluesky.devices.actuators import ActuatorBank
 from gm_bluesky.errors import GreenMachineError
+from gm_bluesky.optics.receiver import Receiver
+from gm_bluesky.views import figures
 from gm_bluesky.views.screens import show_at_the_prompt
 
 _CIRCUIT_BANNER = """\
-Receiver on the bench {bench!r}: {ports} ports, {mirrors} phase shifters inside. Things to try:
+Receiver on the {kind} {bench!r}: {ports} ports, {mirrors} phase shifters inside. Things to try:
 
   RE(tune_circuit([detectors], [shifters], transmitter))
   RE(apply_tuning([shifters], "latest"))
@@ -31,13 +35,14 @@ Receiver on the bench {bench!r}: {ports} ports, {mirrors} phase shifters inside.
 
 Ctrl-C pauses a plan; then RE.resume() or RE.abort(). For help: tune_circuit?"""
 _BANNER = """\
-Green Machine on the bench {bench!r}: {ports} ports, {mirrors} mirrors. Things to try:
+Green Machine on the {kind} {bench!r}: {ports} ports, {mirrors} mirrors. Things to try:
 
   RE(learn_codebook([detectors], [mirrors]))
   RE(apply_codeword([mirrors], "latest", port=1))
   RE(hold_codeword([detectors], [mirrors], "latest", port=1, duration=10))
   RE(phase_sweep([detectors], [mirrors.m1], {low:g}, {high:g}, 101, back=True))
   cat[-1].primary.read()
+  plot_run(find_run(cat))
   %wa    %mov mirrors.m1 {middle:g}    %ct
 
 Ctrl-C pauses a plan; then RE.resume() or RE.abort(). For help: learn_codebook?"""
@@ -68,6 +73,9 @@ def _add_magics(shell: Any) -> None:
 
 def equip_ipython(shell: Any, session: Session) -> None:
     """Set an IPython shell up for a session, and print the banner."""
+    tools = {name: getattr(home, name) for home in (figures, catalog) for name in home.__all__}
+    for name, tool in (tools | {"plt": plt, "Receiver": Receiver}).items():
+        shell.user_ns.setdefault(name, tool)  # The bench file's own names come first.
     _add_magics(shell)
     show_at_the_prompt(shell)
     session.RE.subscribe(RunRouter([_stock_table]))
@@ -77,6 +85,7 @@ def equip_ipython(shell: Any, session: Session) -> None:
     shell.set_custom_exc((GreenMachineError, RunEngineInterrupted, FailedStatus), _show_error)
     low, high = session.mirrors.m1.limits
     banner = (_CIRCUIT_BANNER if session.bench.circuit else _BANNER).format(
+        kind="simulated bench" if session.bench.simulated else "real bench",
         bench=session.bench.name,
         ports=session.detectors.size,
         mirrors=session.mirrors.size,
@@ -85,6 +94,8 @@ def equip_ipython(shell: Any, session: Session) -> None:
         middle=(low + high) / 2,
     )
     print(banner, file=sys.stderr)
+    if own := [*session.bench.file.devices, *session.bench.plans]:
+        print(f"From the bench file: {', '.join(own)}", file=sys.stderr)
 
 
 def _stock_table(_: str, start: Any) -> tuple[list[Any], list[Any]]:

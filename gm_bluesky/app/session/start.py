@@ -8,9 +8,6 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-import bluesky.plan_stubs as bps
-import bluesky.plans as bp
-import numpy as np
 from bluesky import RunEngine
 
 from gm_bluesky._util.files import Location
@@ -18,22 +15,20 @@ from gm_bluesky.app.bench.build import Bench, load_bench
 from gm_bluesky.app.defaults import BURST_MEANS, PATIENCE
 from gm_bluesky.app.endings import end_plan, guarding, unfailing_output
 from gm_bluesky.app.phase_lock.device import Home, PhaseLock, homes
+from gm_bluesky.app.session.baseline import Baseline
 from gm_bluesky.app.session.light_guard import LightGuard
 from gm_bluesky.app.session.metadata import check_metadata, validate_start
-from gm_bluesky.app.session.plans import bind_plans
+from gm_bluesky.app.session.names import STOCK, check_names
+from gm_bluesky.app.session.plans import bind_own_plan, bind_plans
+from gm_bluesky.app.session.results import Results
 from gm_bluesky.catalog import CatalogError, Recorder
-from gm_bluesky.catalog.codebooks import named_codebook
 from gm_bluesky.catalog.deferred import DeferredCatalog
 from gm_bluesky.catalog.journal.folder import CatalogFolder
 from gm_bluesky.catalog.listing import open_listing
 from gm_bluesky.catalog.tiled.remote import check_reachable
-from gm_bluesky.catalog.tunings import named_tuning
 from gm_bluesky.channels.claims import BenchLock
 from gm_bluesky.channels.ownership import keepers_of
 from gm_bluesky.errors import InputError
-
-_STOCK_PLANS = (bp.count, bp.scan, bp.rel_scan, bp.list_scan, bp.grid_scan)
-_STOCK_STUBS = (bps.mv, bps.mvr, bps.sleep)
 
 # The RunEngine logs these for each abort, the first with a traceback, and for each error that it
 # goes on to raise.
@@ -53,10 +48,12 @@ class Session:
     bench, mirrors, detectors, shutters : the bench and its devices. `shutters` may be None.
     shifters, transmitter : `mirrors` by another name, and a circuit's transmitter or None.
     attenuator : that of a simulated bench, in dB, or None.
+    devices : by name, the bench file's other devices, and a simulator's `laser` and `attenuator`.
     lock : a `PhaseLock` on the bench's newest good codebook or tuning. It starts released.
     cleanup : an ExitStack of what `close` gives up.
     plans : the plans of `gm_bluesky.plans`, as attributes. These also take "latest", a run's name
-        or a file as a codebook or a tuning, and default to what the bench file says.
+        or a file as a codebook or a tuning, and default to what the bench file says. The bench
+        file's own plans are here too.
     """
 
     def __init__(
@@ -67,7 +64,7 @@ class Session:
         self.bench = bench
         self.mirrors, self.detectors, self.shutters = bench.mirrors, bench.detectors, bench.shutters
         self.shifters, self.transmitter = bench.mirrors, bench.transmitter
-        self.attenuator = bench.attenuator
+        self.attenuator, self.devices = bench.attenuator, bench.others
         self._recorder = recorder
         self.RE = RunEngine(
             {**md, "bench": bench.name, "bench_description": bench.description},
@@ -81,13 +78,10 @@ class Session:
         if not queued:
             self.RE.context_managers = [unfailing_output, *self.RE.context_managers]
         self.RE.loop.set_exception_handler(_ignore_late_status)
-        listing = partial(open_listing, recorder.location, offline=True)
-        plans = bind_plans(bench, listing)
-
-        def named(name: Any, tuned: bool) -> Any:
-            return (named_tuning if tuned else named_codebook)(name, listing, bench.name)
-
-        homes[bench.mirrors] = Home(self.RE, recorder, named)
+        self.results = Results(bench.name, partial(open_listing, recorder.location, offline=True))
+        plans = bind_plans(bench, self.results)
+        baseline = Baseline(bench, trigger=False)
+        homes[bench.mirrors] = Home(self.RE, recorder, self.results.take, baseline)
         self.cleanup.callback(homes.pop, bench.mirrors, None)
         pace: Any = {"period": 0, "store_every": BURST_MEANS} if bench.burst else {}
         self.lock = PhaseLock(bench.detectors, bench.mirrors, transmitter=bench.transmitter, **pace)
@@ -96,6 +90,8 @@ class Session:
 
             plans = {name: for_queue(plan, bench) for name, plan in plans.items()}
             self.RE.preprocessors += [LightGuard(bench, PATIENCE), name_device_faults]
+        self.RE.preprocessors.append(Baseline(bench))
+        plans |= {name: bind_own_plan(plan, self) for name, plan in bench.plans.items()}
         self.plans = SimpleNamespace(**plans)
 
     @property
@@ -108,19 +104,15 @@ class Session:
         `cat` takes seconds to open, and does so on first use. A worker has only `session.cat`.
         """
         names = {
-            "np": np,
-            "bp": bp,
-            "bps": bps,
-            **{plan.__name__: plan for plan in (*_STOCK_PLANS, *_STOCK_STUBS)},
+            **STOCK,
             **vars(self.plans),
             **self.bench.devices,
+            **self.devices,
             "lock": self.lock,
             "session": self,
             "bench": self.bench,
             "RE": self.RE,
         }
-        if self.attenuator is not None:
-            names["attenuator"] = self.attenuator
         if self.bench.circuit:
             names |= {"shifters": self.shifters, "circuit": self.bench.circuit}
         if not self._queued:
@@ -197,6 +189,7 @@ def start_session(
             cleanup.callback(bench.close)
         elif ports is not None:
             raise InputError("A loaded bench has its size already. Leave out `ports`.")
+        check_names(bench)
         cleanup.enter_context(BenchLock(bench.hardware_ids, "the queue" if queued else None))
         session = Session(bench, cleanup.enter_context(Recorder(catalog)), metadata, queued)
         if progress:

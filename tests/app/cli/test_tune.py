@@ -43,7 +43,7 @@ def test_a_tuning_that_is_not_ok_is_status_1(tmp_path):
 @pytest.mark.parametrize(
     ("preset", "words", "fix"),
     [
-        ("tunable", ["calibrate"], "Use `gm-bluesky tune`"),
+        ("tunable", ["calibrate"], "Use `gm-bluesky tune --bench "),
         ("tunable", ["hold", "--port", 1], "Leave out --port"),
         ("tunable", ["hold", "--codebook", "latest"], "Leave out --port and --codebook"),
         ("standard", ["tune"], "Add [circuit] and [transmitter]"),

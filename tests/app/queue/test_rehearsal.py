@@ -15,7 +15,7 @@ def test_the_shipped_files_pass_on_every_kind_of_bench(tmp_path, preset):
     bench = simulated_bench(tmp_path, f'preset = "{preset}"')
     with start_session(bench, tmp_path / "catalog", queued=True) as session:
         *shipped, faulty = rehearse(session, requests)
-    assert shipped == [""] * 8 and "verify" in faulty
+    assert shipped == [""] * 14 and "verify" in faulty
 
 
 @pytest.mark.parametrize(

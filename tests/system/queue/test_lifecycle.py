@@ -64,7 +64,7 @@ def test_the_demo_file_runs_and_leaves_nothing_behind(queue):
     assert all(journal.stem[:8] in result.out for journal in journals(queue.catalog))
     after = filter(processes.is_alive, psutil.Process().children(recursive=True))
     assert queue.processes() == [] and set(after) <= before
-    assert queue.do("list").out == result.out
+    assert queue.do("list").out.splitlines() == [f"{n}  {line}" for n, line in enumerate(lines, 1)]
     assert queue("status").status == 1
 
 

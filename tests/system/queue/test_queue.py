@@ -25,7 +25,7 @@ from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.readouts import READOUTS
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
-from tests.app.cli.command import REPO, record, simulated_bench, spawn, wait_for
+from tests.app.cli.command import REPO, call, record, simulated_bench, spawn, wait_for
 from tests.system.queue.harness import LONG_COUNT, Queue
 from tests.system.queue.test_tuning import EVERY_PLAN as FOR_A_CIRCUIT
 
@@ -48,6 +48,13 @@ EVERY_PLAN = {
     "optimize_port": 'port = 1, generator = "tests.system.queue.generators:RandomPoints", num = 5',
 }
 SLEEP = '[[item]]\nplan = "sleep"\nargs = [0]\n'
+OWN_PLAN = """
+from bluesky import plan_stubs as bps, plans as bp
+
+def count_at(session, laser, wavelength: float):
+    yield from bps.mv(laser, wavelength)
+    yield from bp.count([session.detectors])
+"""
 FAILING = '[[item]]\nplan = "mv"\nargs = ["mirrors.m1", 500]\n'
 
 
@@ -55,7 +62,12 @@ FAILING = '[[item]]\nplan = "mv"\nargs = ["mirrors.m1", 500]\n'
 def server(tmp_path_factory):
     with Queue(tmp_path_factory.mktemp("queue")) as queue, pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(REPO))
-        queue.start("--bench", simulated_bench(queue.home, DROPOUTS))
+        bench = simulated_bench(
+            queue.home, f'{DROPOUTS}\n[devices.laser]\nmetadata = "wavelength_nm"'
+        )
+        bench.write_text(f'plans = "mine.py"\n{bench.read_text()}')
+        (queue.home / "mine.py").write_text(OWN_PLAN)
+        queue.start("--bench", bench)
         yield queue
 
 
@@ -192,6 +204,40 @@ def test_all_faults_of_a_file_are_listed_and_nothing_is_queued(queue):
     lines = result.err.splitlines()
     for number, message in enumerate(faults.values(), start=2):
         assert any(f"item {number}: " in line and message in line for line in lines), message
+
+
+def test_a_night_calibrates_at_each_wavelength(queue):
+    own = '[[item]]\nplan = "count_at"\nargs = ["laser", 1550]\n'
+    result = queue.run((REPO / "plans" / "wavelengths.toml").read_text() + own, "--json")
+    assert result.status == 0 and "Bench: bench (simulated)" in result.err
+    runs = [record(queue.catalog, item["uids"][0]) for item in result.json if item["uids"]]
+    assert [run.start["wavelength_nm"] for run in runs] == [1540, 1550, 1560, 1550]
+    assert all(run.codebook.ok for run in runs[:3]) and runs[3].start["plan_name"] == "count"
+
+
+def test_waiting_items_are_moved_and_removed_by_their_numbers(queue, caplog):
+    def waiting():
+        return [item["args"][0] for item in queue.items() if item["status"] == "waiting"]
+
+    other = call("calibrate", "--seed", 0, "--catalog", queue.catalog, "--json").json["uid"]
+    queue.do("add", "sleep", 0)
+    queue.wait_for("completed")
+    queue.do("pause")
+    for seconds in (2, 3, 4):
+        queue.do("add", "sleep", seconds)
+    queue.do("add", "apply_codeword", f"codebook={other}", "port=1")
+    assert "is from the bench 'standard', and this is 'bench'" in caplog.text
+    assert queue.do("list").out.splitlines()[4].startswith("5  waiting")
+    queue.do("remove", 5)
+    queue.do("move", 4, 2)
+    assert waiting() == [4, 2, 3]
+    queue.do("move", 2, 3)
+    assert waiting() == [2, 4, 3]
+    assert "Item 1 has started already" in queue("move", 2, 1).err
+    refused = queue("remove", 2, 5)
+    assert "There is no item 5" in refused.err and f"--queue {queue.folder.path}`" in refused.err
+    queue.do("remove", 2, 4)
+    assert waiting() == [4]
 
 
 def test_items_repeat_retry_and_go_on_or_stop(queue):

@@ -61,7 +61,7 @@ def test_a_queue_dims_the_chip_and_receives_its_words(queue):
 
 def test_every_faulty_item_is_refused_at_submission(queue):
     faults = [
-        ("learn_codebook", "", "Use `gm-bluesky tune`"),
+        ("learn_codebook", "", "Use `gm-bluesky tune --catalog "),
         ("tune_circuit", "code = [[1, 1, 1]]", "a row of 2 finite numbers"),
         ("tune_circuit", 'transmitter = "transmiter"', "Did you mean 'transmitter'"),
         ("apply_tuning", 'tuning = "absent.json"', "Cannot read absent.json"),

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from gm_bluesky.app.bench.drivers.classes import Arguments, instances
-from gm_bluesky.app.bench.drivers.epics import OnePV, Records
-from gm_bluesky.app.bench.tables import BankTable, Count, Detectors, Site, Table
+from gm_bluesky.app.bench.drivers.epics import Records
+from gm_bluesky.app.bench.tables import BankTable, Count, Detectors, OnePV, Site, Table
 from gm_bluesky.sim.settings import NonNegative
 
 if TYPE_CHECKING:

@@ -1,7 +1,5 @@
 """Bench-file keys for classes of the user's own: devices, or a whole driver."""
 
-import pkgutil
-import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -16,6 +14,7 @@ from gm_bluesky.app.bench.tables import (
     Site,
     listed,
 )
+from gm_bluesky.app.bench.user_code import imported
 from gm_bluesky.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,16 +31,7 @@ def instances(table: BankTable, path: str, arguments: Arguments, site: Site) -> 
     from gm_bluesky.devices.calls import connect_devices, make_device
 
     key = f"{table.bank}.{table.source}"
-    sys.path.append(str(site.folder))
-    try:
-        make = pkgutil.resolve_name(path)
-    except Exception as error:  # importing runs the user's code
-        raise InputError(
-            f"{key}: cannot import {path!r} ({error!r}). Give 'package.module:Class', installed "
-            "or beside the bench file."
-        ) from error
-    finally:
-        sys.path.remove(str(site.folder))
+    make = imported(key, path, site.folder)
     is_driver = isinstance(make, type) and issubclass(make, Driver)
     if is_driver and len(arguments) > 1:
         raise InputError(f"{key}: {path} drives a whole bank. Give one table of arguments.")

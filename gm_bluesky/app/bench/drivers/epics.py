@@ -1,29 +1,26 @@
 """Bench-file keys for EPICS records."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from gm_bluesky.app.bench.tables import (
+    AnyPVs,
     BankTable,
     Count,
     Detectors,
     Factors,
     Numbers,
+    OnePV,
+    PVs,
     ScaledMirrors,
     ScaledShutters,
     ScaledTransmitter,
     Site,
-    distinct,
-    names,
 )
 
 if TYPE_CHECKING:
     from gm_bluesky.devices.drivers import Driver
-
-AnyPVs = Annotated[list[str], names("PV name", "[!-~]{1,120}", "give ASCII text without spaces")]
-PVs = Annotated[AnyPVs, AfterValidator(distinct)]
-OnePV = Annotated[PVs, Field(max_length=1)]
 
 
 class _Connector:

@@ -44,6 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.app.bench.build import load_bench
     from gm_bluesky.app.bench.check import Findings, inspect_bench
+    from gm_bluesky.app.bench.others import describe_reading
+    from gm_bluesky.app.session.names import check_names
     from gm_bluesky.channels.claims import BenchLock
     from gm_bluesky.devices.camera import CameraInputs
 
@@ -53,12 +55,17 @@ def run(args: argparse.Namespace) -> int:
     try:
         with load_bench(args.bench, ports=args.ports, unfinished=True) as bench:
             options.announce(bench.name, bench.simulated)
+            check_names(bench)
             is_camera = isinstance(bench.detectors.driver, CameraInputs)
             if args.plot:
                 _check_plot(args.plot, is_camera)
             with BenchLock(bench.hardware_ids):
                 # A camera's old regions may be off its spots, which --move is to find again.
                 inspect_bench(bench, findings, detectors=not (is_camera and args.move))
+            for name in bench.file.devices:
+                findings.notes.append(
+                    describe_reading(name, bench.others[name], bench.file.timeout)
+                )
             if not args.move and (lacking := bench.file.detectors.unfinished()):
                 findings.problems.append(lacking)
             elif args.move and findings.problems:

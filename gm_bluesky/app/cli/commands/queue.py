@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from typing import Any
 
 from gm_bluesky.app.cli import options
 from gm_bluesky.errors import InputError
@@ -35,6 +36,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     action("pause", "pause the running plan and start no other")
     action("resume", "go on after a pause, a failure or a restart")
     action("skip", "abort the running item and go on with the next")
+    number: dict[str, Any] = {
+        "type": options.at_least(1),
+        "help": "an item's number in `queue list`",
+    }
+    remove = action("remove", "remove some of the waiting items")
+    remove.add_argument("numbers", nargs="+", metavar="N", **number)
+    move = action("move", "move the waiting item N to the place of item TO")
+    move.add_argument("number", metavar="N", **number)
+    move.add_argument("to", metavar="TO", **number)
     clear = action("clear", "remove the waiting items")
     clear.add_argument("--history", action="store_true", help="forget the finished items as well")
     action("env", "print the variables that point `qserver` and other clients at this queue", json)
