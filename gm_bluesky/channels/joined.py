@@ -34,6 +34,7 @@ class DeviceColumns:
     #: The fields that stock callbacks show, and whether each is a scalar.
     shown: Mapping[str, bool] = field(default_factory=dict)
     limits: Any = None  #: (low, high), if it can be set and has any
+    unit: str = ""  #: as it describes its first field
 
     @property
     def size(self) -> int:
@@ -59,6 +60,12 @@ class Joined:
         self.size = sum(channel.size for channel in channels)
         ends = np.cumsum([channel.size for channel in channels])
         self.slices = [slice(end - c.size, end) for c, end in zip(channels, ends, strict=True)]
+
+    @property
+    def unit(self) -> str:
+        """That of all the devices; volts if none says, and nothing if they differ."""
+        units = {channel.unit for channel in self.channels} - {""} or {"V"}
+        return units.pop() if len(units) == 1 else ""
 
     @property
     def to_stage(self) -> list[Any]:
@@ -258,7 +265,8 @@ def _columns(device: Any, role: str) -> MsgGenerator[DeviceColumns]:
     scalar = len(sources) == 1 and keys[name].get("dtype") != "array"
     control = keys[fields[0]].get("limits", {}).get("control", {})
     limits = (control.get("low"), control.get("high")) if hasattr(device, "get_value") else None
-    return DeviceColumns(device, fields, sources, scalar, shown, limits)
+    unit = str(keys[fields[0]].get("units") or "")
+    return DeviceColumns(device, fields, sources, scalar, shown, limits, unit)
 
 
 def _setpoint(device: Any) -> Any:

@@ -316,6 +316,7 @@ class ShutterBank(ActuatorBank):
 
     member_class = Shutter
     member_prefix = "s"
+    axis = "shutter"
     _label = "shutters"
 
     def __init__(self, driver: Outputs, *, name: str = "shutters", **kwargs: Any) -> None:

@@ -11,6 +11,7 @@ from gm_bluesky._util.arrays import MAX_CHANNELS, Floats
 from gm_bluesky.devices.drivers import Channels, Driver
 from gm_bluesky.devices.jobs import Jobs
 from gm_bluesky.errors import InputError
+from gm_bluesky.records.axes import SHIFTER
 
 Fields = dict[str, dict[str, Any]]
 _TABLE_WIDTH = 8
@@ -74,6 +75,7 @@ class Bank(_Monitored):
 
     member_class: ClassVar[type[Member]]
     member_prefix: ClassVar[str]
+    axis: ClassVar[str] = SHIFTER  #: what the channels of its array are called
     _label: ClassVar[str]  # by which the shell's %wa and %ct find it
     units = ""
 
@@ -144,7 +146,7 @@ class Bank(_Monitored):
         if index is not None:
             return key | {"source": sources[index], "dtype": "number", "shape": []}
         source = ",".join(sources) if self.size <= 8 else f"{sources[0]},...,{sources[-1]}"
-        return key | {"source": source, "dtype": "array", "shape": [self.size]}
+        return key | {"source": source, "dtype": "array", "shape": [self.size], "dims": [self.axis]}
 
     def member_name(self, index: int) -> str:
         return f"{self.name}_{self.member_prefix}{index + 1}"

@@ -15,6 +15,7 @@ from gm_bluesky.devices.jobs import Job
 from gm_bluesky.devices.settings import MemberSetting, Setting
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS
+from gm_bluesky.records.axes import PORT
 
 _DARKEST = 1e-20  # of linear power: -200 dB stands for none, or less than the dark level
 
@@ -56,6 +57,7 @@ class PhotodiodeBank(Bank):
     driver: Inputs
     member_class = Photodiode
     member_prefix = "pd"
+    axis = PORT
     _label = "detectors"
     gain = Component(Setting, each=True, kind="config")
     dark = Component(Setting, each=True, kind="config")

@@ -3,7 +3,8 @@
 import html
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,8 +19,15 @@ from gm_bluesky.model.heat import PowerCap
 from gm_bluesky.model.readouts import DEFAULT_READOUT, READOUTS
 from gm_bluesky.optics.model import TransferModel
 
+if TYPE_CHECKING:
+    import xarray
+
 CODEBOOK_FORMAT = 3
 ONE_DETECTOR = "A share needs two or more detectors, so this is the power, in the detector's units."
+_BEST = (
+    "Best is the most that any phases give, by the fit: stray light and uneven splitting take the "
+    "rest. A measured share scatters about it with the noise."
+)
 _PER_PORT = ("shares", "share_errors", "calibrated_shares")
 _ARRAYS = ("volts", *_PER_PORT, "crosstalk", "limits", "volts_per_turn", "window")
 _CHOICES = ("actuator", "readout", "approach")
@@ -28,6 +36,7 @@ _PLAIN = ("ok", "reason", "method", "uid", "wiring", "note")
 _DEFAULT_APPROACH = Unstated("full")
 _SHOWN_MIRRORS = 8
 _SHOWN_PORTS = 16
+_MANY_PORTS = 128  # With more, the best phases take seconds, and the brightest stand in for them.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,6 +109,9 @@ class Codebook:
                     f"{shape}, not {array.shape}."
                 )
             object.__setattr__(self, name, array)
+        for name in _POWERS:
+            if (power := getattr(self, name)) is not None and _finite(name, power).ndim:
+                raise InputError(f"A codebook's {name} must be one number.")
         if self.model is not None and self.model.matrix.shape != volts.shape:
             raise InputError(f"The codebook's model is not {ports} ports x {mirrors} mirrors.")
         object.__setattr__(self, "ok", bool(self.ok))
@@ -143,6 +155,47 @@ class Codebook:
         else:
             return None
         return wrap(phases - phases[:, :1])
+
+    @cached_property
+    def best_shares(self) -> Floats | None:
+        """Each port's best achievable power fraction, by the model.
+
+        It is None with no model, and where some of the light reaches no detector.
+        """
+        model, (ports, shifters) = self.model, self.volts.shape
+        if model is None or ports < max(shifters, 2):
+            return None
+        light = model.powers(-np.angle(model.matrix) if ports > _MANY_PORTS else model.codewords())
+        return np.asarray(np.clip(light.diagonal() / light.sum(axis=1), 0, 1))
+
+    def to_xarray(self, unit: str = "V") -> "xarray.Dataset":
+        """The arrays, along port, shifter and detector, each counted from 1.
+
+        ``unit`` is that of the drive: "A" for heaters that are driven by current.
+        """
+        import xarray
+
+        (ports, shifters), both = self.volts.shape, ("port", "shifter")
+        matrix = None if self.model is None else self.model.matrix
+        arrays = {
+            "volts": (both, self.volts, {"units": unit}),
+            "phases": (both, self.phases, {"units": "rad"}),
+            "volts_per_turn": ("shifter", self.volts_per_turn, {"units": unit}),
+            **{name: ("port", getattr(self, name)) for name in (*_PER_PORT, "best_shares")},
+            "measured": ("port", self.measured),
+            "crosstalk": (("port", "detector"), self.crosstalk),
+            "matrix_real": (both, None if matrix is None else matrix.real),
+            "matrix_imag": (both, None if matrix is None else matrix.imag),
+        }
+        sizes = {"port": ports, "shifter": shifters, "detector": ports}
+        told = {
+            name: getattr(self, name) for name in ("reason", "method", "uid", "note", *_CHOICES)
+        }
+        return xarray.Dataset(
+            {name: array for name, array in arrays.items() if array[1] is not None},
+            {name: np.arange(1, size + 1) for name, size in sizes.items()},
+            {"ok": int(self.ok), **{name: str(text) for name, text in told.items() if text}},
+        ).copy(deep=True)
 
     def to_dict(self) -> dict[str, Any]:
         """A JSON-safe, versioned copy."""
@@ -189,16 +242,17 @@ class Codebook:
         ports, mirrors = self.volts.shape
         shown = min(mirrors, _SHOWN_MIRRORS)
         worst = np.sort(np.argsort(self.shares, kind="stable")[:_SHOWN_PORTS])
-        rows = [
-            ["port", "share" if ports > 1 else "power", *(f"m{j + 1} (V)" for j in range(shown))]
-        ]
+        best = self.best_shares
+        header = ["port", "share" if ports > 1 else "power", *["best"] * (best is not None)]
+        rows = [[*header, *(f"m{j + 1} (V)" for j in range(shown))]]
         for port in worst:
             volts = (f"{value:.2f}" for value in self.volts[port, :shown])
-            rows.append([str(port + 1), share_text(self, port), *volts])
+            ceiling = [] if best is None else [percent(best[port])]
+            rows.append([str(port + 1), share_text(self, port), *ceiling, *volts])
         cuts = [f"the {len(worst)} ports with the lowest shares"] if len(worst) < ports else []
         cuts += [f"the first {shown} mirrors"] if shown < mirrors else []
         notes = [f"Showing {' and '.join(cuts)}; .volts and .shares hold all."] if cuts else []
-        notes += [ONE_DETECTOR] if ports == 1 else []
+        notes += [ONE_DETECTOR] if ports == 1 else [] if best is None else [_BEST]
         if not self.measured.all():
             notes.append(f"{self.measured.sum()} of {ports} shares were measured.")
         return rows, " ".join(filter(None, [*notes, self.note]))

@@ -16,6 +16,7 @@ from bluesky.utils import (
 )
 
 from gm_bluesky.plans._page_schema import shorten_page_schema
+from gm_bluesky.records.axes import described
 
 
 @dataclass(unsafe_hash=True)
@@ -29,6 +30,7 @@ class Values:
     name: str
     row: Mapping[str, Any] = field(default_factory=dict, compare=False)
     hinted: Sequence[str] = field(default=(), compare=False)
+    unit: str = field(default="", compare=False)  #: of the shifters' drive
     parent = None
 
     @property
@@ -40,7 +42,10 @@ class Values:
         return {key: {"value": value, "timestamp": now} for key, value in self.row.items()}
 
     def describe(self) -> dict[str, Any]:
-        return {key: {"source": "gm-bluesky", **_kind(value)} for key, value in self.row.items()}
+        return {
+            key: {"source": "gm-bluesky", **_kind(value), **described(key, self.unit)}
+            for key, value in self.row.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -84,10 +89,13 @@ class Pages:
 
     parent = None
 
-    def __init__(self, stream: str, example: Mapping[str, Any], hinted: Sequence[str]) -> None:
+    def __init__(
+        self, stream: str, example: Mapping[str, Any], hinted: Sequence[str], unit: str = ""
+    ) -> None:
         shorten_page_schema()
         self.name, self.stream, self.hinted = "gm", stream, list(hinted)
-        self.keys = Values("gm", {key: column[0] for key, column in example.items()}).describe()
+        first = {key: column[0] for key, column in example.items()}
+        self.keys = Values("gm", first, unit=unit).describe()
         self.flyer: Any = None
         self.waiting: list[Mapping[str, Any]] = []
         self.flying = False  #: whether a kickoff has yet to be followed by a collect
@@ -148,7 +156,8 @@ class Interruptions:
     name = "gm_interruptions"
     parent = None
 
-    def __init__(self) -> None:
+    def __init__(self, unit: str = "") -> None:
+        self.unit = unit  #: of the shifters' drive
         self.watching = False
         self.seen = False
         self.count = 0
@@ -197,7 +206,7 @@ class Interruptions:
                 while not self.saved:
                     self.seen = False
                     try:
-                        yield from self.event(stream, reads(Values(stream, row)))
+                        yield from self.event(stream, reads(Values(stream, row, unit=self.unit)))
                     except RunEngineControlException as request:
                         ending = request
         if ending is not None:

@@ -4,23 +4,30 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from statistics import median
 from typing import Any, Protocol
 
+import numpy as np
+from bluesky.preprocessors import msg_mutator
 from bluesky.utils import MsgGenerator, RunEngineControlException
 
+from gm_bluesky._util.arrays import Floats, wrap
 from gm_bluesky.plans import _checks
 from gm_bluesky.plans._loop import Loop
 from gm_bluesky.plans._rows import Means
 from gm_bluesky.plans._run import Spent
+from gm_bluesky.plans._uptime import DARK, FROZEN, RELOCK, Uptime
 from gm_bluesky.records.run import Row, result_row
 from gm_bluesky.search.lock import Tracker
 from gm_bluesky.search.lock.parameters import TUNED
 from gm_bluesky.search.protocol import HoldResult, Search
 
 _ENDED_WELL = 0.85  # tuned, of the calibrated power: the dither and the laser's wander cost some
+_DARK = 0.1  # of the calibrated power: a lone detector with less has lost its light
+# The setpoint is recorded every hundredth of the hold's age, but within these many seconds.
+_PHASE_ROWS, _PHASE_SECONDS = 100, (0.2, 10.0)
 _CORRECTIONS = 10  # batches, at least, in a hold of a given number of readings
 
 
@@ -70,7 +77,16 @@ def _held(
     args: Mapping[str, Any],
     power: float | None,
 ) -> MsgGenerator[HoldResult]:
-    num, duration = args["num"], args["duration"]
+    num, duration, log = args["num"], args["duration"], _PhaseLog(loop, tracker)
+
+    def cause() -> str:
+        # A lone detector's light is not watched, so only its power tells.
+        alone = loop.bench.ports == 1 and len(loop.totals) > 2
+        if loop.dark or (alone and max(loop.totals) < _DARK * (power or 0)):
+            return DARK
+        return FROZEN if loop.frozen else RELOCK if tracker.locked is False else ""
+
+    uptime = Uptime(cause, lambda: loop.interruptions.count)
 
     def report() -> MsgGenerator[HoldResult]:
         yield from loop.store(last=True)
@@ -83,7 +99,9 @@ def _held(
             result = replace(result, ok=False, reason=loop.frozen)
         if loop.bench.ports == 1:
             result = _by_power(result, median(loop.totals or [0.0]), power)
-        details = asdict(result) | {"volts": result.volts.tolist()}
+        result = uptime.judged(result)
+        details = result.to_dict()
+        yield from log(last=True)
         row = result_row(result.ok, result.reason, result.mean_share, result.readings, details)
         yield from loop.interruptions.emit({"result": [row]})
         return result
@@ -99,7 +117,9 @@ def _held(
             loop.patience = math.inf if loop.patience is None else loop.patience
             loop.end = time.monotonic() + (math.inf if duration is None else duration)
             loop.most_readings = num or math.inf
-            yield from loop.drive(Search(tracker.run()), args["period"])
+            uptime.start()
+            held = loop.drive(Search(tracker.run()), args["period"], log)
+            yield from msg_mutator(held, uptime.look)
         if loop.readings:
             yield from loop.go(tracker.volts)
         if loop.frozen:
@@ -108,6 +128,25 @@ def _held(
         yield from report()
         raise
     return (yield from report())
+
+
+class _PhaseLog:
+    """Records the lock's setpoint in the stream ``phases``, less often as the hold goes on."""
+
+    def __init__(self, loop: Loop, tracker: Tracker) -> None:
+        self._loop, self._tracker = loop, tracker
+        self._began, self._due = time.monotonic(), 0.0
+        self._last: Floats | None = None
+
+    def __call__(self, last: bool = False) -> MsgGenerator[None]:
+        age = time.monotonic() - self._began
+        if self._tracker.batches and (last or age >= self._due):
+            self._due = age + float(np.clip(age / _PHASE_ROWS, *_PHASE_SECONDS))
+            phases = self._tracker.phases()
+            # A 2π reset changes no light, so it is taken out.
+            self._last = phases if self._last is None else self._last + wrap(phases - self._last)
+            row = {"phases": self._last, "reading": self._loop.readings}
+            yield from self._loop.interruptions.emit({"phases": [row]})
 
 
 def _by_power(result: HoldResult, power: float, calibrated: float | None) -> HoldResult:

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 from typing import TypeVar
@@ -240,8 +241,16 @@ class Loop(BurstAcquisition):
             watch.acquit()
         self.frozen = ""
 
-    def drive(self, search: Search[T], period: float | None = None) -> MsgGenerator[T]:
-        """Take a search's batches until it has a result, or those of a hold, ``period`` s apart."""
+    def drive(
+        self,
+        search: Search[T],
+        period: float | None = None,
+        between: Callable[[], MsgGenerator[None]] | None = None,
+    ) -> MsgGenerator[T]:
+        """Take a search's batches until it has a result, or those of a hold, ``period`` s apart.
+
+        The plan ``between`` runs after each batch.
+        """
         if self.rehearsal:
             raise GreenMachineError(
                 "This plan's moves depend on what the detectors read, so it cannot be listed "
@@ -253,3 +262,5 @@ class Loop(BurstAcquisition):
             if batch is None:
                 return search.result
             search.tell((yield from self.take(batch, frozen, period)))
+            if between:
+                yield from between()

@@ -83,7 +83,8 @@ class Acquisition:
         self.others: Channels | None = None  # shutters or a transmitter, which are read along
         self.shutters: Channels | None = None  #: those that a run which ends badly must open
         self.word = 0  #: that the transmitter is sending; 0 if there is none
-        self.interruptions = Interruptions()
+        self.unit = mirrors.unit if mirrors else ""
+        self.interruptions = Interruptions(self.unit)
         self.uid: str | None = None  # None if the run is somebody else's, as under `stub_wrapper`
         #: How many mirrors stock callbacks plot against. With none, they plot against time.
         self.axes = 0
@@ -307,7 +308,7 @@ class Acquisition:
         used = judge(step, powers)
         columns = labelled([step], powers[None], volts, [self.word], [time.time()], used, moved)
         row = {key: column[0] for key, column in columns.items()}
-        yield Msg("read", Values("gm", row, self.hinted if stream == "primary" else ()))
+        yield Msg("read", Values("gm", row, self.hinted if stream == "primary" else (), self.unit))
         return None if self.interruptions.seen else columns
 
     def _blank(self) -> Columns:
@@ -326,7 +327,7 @@ class Acquisition:
 
     def _new_pages(self, stream: str) -> Pages:
         example = Means.like(self._blank()) if self._means_of(stream) else self._blank()
-        return Pages(stream, example, self.hinted if stream == "primary" else ())
+        return Pages(stream, example, self.hinted if stream == "primary" else (), self.unit)
 
     def _keep(self, stream: str, columns: Columns) -> None:
         """Count these readings, and have them or their means wait for `store`."""

@@ -18,6 +18,7 @@ from gm_bluesky.optics.fringes import FringeFit, fit_fringes
 from gm_bluesky.plans import _bench, _checks
 from gm_bluesky.plans._channels import Channels, interferometer, join
 from gm_bluesky.plans._loop import Loop
+from gm_bluesky.records.outcomes import NO_FRINGE
 from gm_bluesky.search.build import rig_of
 from gm_bluesky.search.protocol import Step
 
@@ -92,6 +93,9 @@ def phase_sweep(
             fit = partial(fit_fringes, volts, powers, actuator=loop.bench.actuator.name)
             return (yield from in_background(fit))
         except InputError:
+            if loop.uid:  # In somebody else's run, the verdict is theirs to give.
+                row = {"ok": 0, "reason": NO_FRINGE, "readings": loop.readings, "details": "{}"}
+                yield from loop.interruptions.emit({"result": [row]})
             return None
 
     layout = {"view": "sweep", "expected_readings": len(path) * len(legs)}

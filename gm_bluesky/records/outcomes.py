@@ -7,7 +7,18 @@ OUTCOMES = ("success", "unverified", "stopped", "abort", "fail", "interrupted")
 RUNNING = "running"  # what commands give as the outcome of a run that is being recorded
 # The reason in the stop document that is made up for a journal that has none.
 INTERRUPTED = "interrupted: the recording ended before the run did"
+NO_FRINGE = (
+    "The sweep shows no fringe. Sweep a turn or more, with at least 4 points a turn, and check "
+    "that the mirror moves and that another input stays still and open."
+)
 STOPPED = "It was stopped before it had its result."
+
+
+def fault(plan_name: str, result: Any) -> str | None:
+    """Why a plan's value is not ok; None if it is. Its run's ``result`` stream says the same."""
+    if plan_name == "phase_sweep" and result is None:
+        return NO_FRINGE
+    return None if getattr(result, "ok", True) else str(result.reason)
 
 
 def outcome(start: Mapping[str, Any], stop: Mapping[str, Any], ok: bool | None) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from gm_bluesky._util.arrays import Bools, Floats
 from gm_bluesky._util.wording import counted, percent, verdict
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.hold import HoldResult as HoldResult
 from gm_bluesky.search.approach import Approach
 from gm_bluesky.search.options import LearnOptions
 
@@ -68,30 +69,6 @@ class SearchResult:
         return (
             f"Codeword ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
             f"Share {percent(self.share)} at {volts} V"
-        )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class HoldResult:
-    """How a hold went. Shares are measured, and leave out readings in the dark."""
-
-    mean_share: float
-    share: float  # over the last twenty or so readings
-    volts: Floats
-    readings: int
-    relocks: int
-    unwinds: int
-    ok: bool
-    reason: str
-    power: float | None = None  #: at the end, if there is one detector, whose share is always 1
-
-    def __repr__(self) -> str:
-        light = f"Mean share {percent(self.mean_share)}, and {percent(self.share)} at the end."
-        if self.power is not None:
-            light = f"Power {self.power:.4g} at the end. A share needs two or more detectors."
-        return (
-            f"Hold ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
-            f"{light} Relocks: {self.relocks}. Steps back by a turn: {self.unwinds}."
         )
 
 

@@ -16,6 +16,7 @@ from gm_bluesky.views.verdicts import verdict_of
 __all__ = ["night_report"]
 
 _LISTED = 10  # troubles in the verdict
+_UNTROUBLED = 0.99  # of a hold's time in lock. A few relocks take less than the rest.
 
 
 def night_report(
@@ -49,7 +50,7 @@ def night_report(
             title = f"Drift of the bench {bench}" if isinstance(bench, str) else "Drift"
             sections.append(PagePart(title, panels=[drift_panel(books)]))
     header = ["Scan", "Run", "Started", "Took", "Plan", "Outcome", "Share", "Readings", "Remarks"]
-    note = "Share is the worst port's for a codebook, and the mean for a hold."
+    note = "Share is the worst port's for a codebook, and for a hold the mean while it had light."
     if any(row["plan_name"] == "tune_circuit" for row in rows):
         note += " For a tuning, it is the worst word's power fraction."
     if any(row.get("predicted") for row in rows):
@@ -78,14 +79,35 @@ def _night_verdict(rows: Sequence[Mapping[str, Any]]) -> Headline:
             f"{counted(mended, 'check')} found drift, which a recalibration then mended."
         )
     for row in troubles[-_LISTED:]:
-        name = f"{row['plan_name']} {row['uid'][:8]} at {moment(row['time'], False)}"
-        details.append(f"{name}: {_outcome(row)}. {row['reason']}")
+        details.append(f"{_name(row)}: {_outcome(row)}. {row['reason']}")
+    broken = [row for row in rows if row["outcome"] == "success" and _was_out_of_lock(row)]
+    for row in broken[-_LISTED:]:
+        details.append(f"{_name(row)}: {_uptime(row)} Its own report lists them.")
+    if broken and not troubles:
+        headline = f"{counted(len(rows), 'run')}, and {counted(len(broken), 'hold')} with outages."
+        return Headline("warning", headline, details)
     if not troubles:
         return Headline("good", f"OK: {counted(len(rows), 'run')} and no trouble.", details)
     level: Level = "warning" if rows[-1]["outcome"] in ("success", "abort", "stopped") else "bad"
     headline = f"{len(troubles)} of {counted(len(rows), 'run')} did not succeed."
     last = _outcome(rows[-1])
     return Headline(level, f"{headline} The last run {'was ' * (last != 'failed')}{last}.", details)
+
+
+def _name(row: Mapping[str, Any]) -> str:
+    return f"{row['plan_name']} {row['uid'][:8]} at {moment(row['time'], False)}"
+
+
+def _was_out_of_lock(row: Mapping[str, Any]) -> bool:
+    return row.get("in_lock") is not None and row["in_lock"] < _UNTROUBLED
+
+
+def _uptime(row: Mapping[str, Any]) -> str:
+    if row.get("in_lock") is None:
+        return ""
+    return (
+        f"In lock {percent(row['in_lock'])} of its time, with {counted(row['outages'], 'outage')}."
+    )
 
 
 def _mended(row: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> bool:
@@ -108,7 +130,7 @@ def _night_row(row: Mapping[str, Any]) -> list[str]:
     predicted = row.get("predicted")
     share = percent(row["worst_share"]) + "*" * bool(predicted)
     cells += [row["plan_name"], _outcome(row), share, row["readings"]]
-    note = f"{counted(predicted, 'share')} predicted." if predicted else ""
+    note = f"{counted(predicted, 'share')} predicted." if predicted else _uptime(row)
     cells.append(" ".join(filter(None, [row["reason"], note, "; ".join(own)[:200]])))
     return ["" if cell is None else str(cell) for cell in cells]
 

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 from gm_bluesky._util.wording import counted, percent
 from gm_bluesky.optics.codebook import ONE_DETECTOR, Codebook, share_text
+from gm_bluesky.optics.hold import HoldResult
 from gm_bluesky.optics.tuning import Tuning, fraction_text
-from gm_bluesky.records.outcomes import STOPPED, outcome
+from gm_bluesky.records.outcomes import NO_FRINGE, STOPPED, outcome
 from gm_bluesky.records.run import Columns, RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import count_of, prediction_note, sends_words, stream_of, view_of
@@ -38,13 +39,13 @@ def verdict_of(record: RunRecord) -> Headline:
 
 def _finding(record: RunRecord) -> Headline:
     """What the run's own data say, however it ended."""
-    if (result := stream_of(record, "result")) is not None:
+    if view_of(record) != "sweep" and (result := stream_of(record, "result")) is not None:
         ok, (text, *details) = bool(result["ok"][-1]), _result(record, result)
         details.insert(0, str(result["reason"][-1]))
         return Headline("good" if ok else "bad", f"{'OK' if ok else 'Not OK'}: {text}", details)
     if view_of(record) == "sweep":
         if (fit := sweep_fit(record)) is None:
-            return Headline("warning", "The sweep shows no fringe.")
+            return Headline("bad", "Not OK: the sweep shows no fringe.", [NO_FRINGE])
         period, loop = (" ".join(line.split()) for line in str(fit).splitlines()[:2])
         if (apparatus := apparatus_of(record)).by_current:
             period = period.replace("Volts", "Amperes")
@@ -76,15 +77,15 @@ def _result(record: RunRecord, result: Columns) -> Iterator[str]:
     elif view_of(record) == "hold":
         held = json.loads(result["details"][-1])
         events = (counted(held[f"{noun}s"], noun) for noun in ("relock", "unwind"))
-        after = f"after {' and '.join(events)}"
+        after, times = f"after {' and '.join(events)}", HoldResult.from_dict(held).timeline()
         if (power := held.get("power")) is not None:
-            yield from (f"the one detector ended at {power:.4g}, {after}.", ONE_DETECTOR)
+            yield from (f"the one detector ended at {power:.4g}, {after}.", ONE_DETECTOR, *times)
             return
         if sends_words(record):
             yield f"the words held {share} of their light in their ports on average."
         else:
             yield f"port {port} held {share} of the light on average."
-        yield f"It ended at {percent(held['share'])}, {after}."
+        yield from (f"It ended at {percent(held['share'])}, {after}.", *times)
     else:
         yield f"port {port} gets {share} of the light."
 

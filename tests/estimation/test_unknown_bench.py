@@ -92,7 +92,8 @@ def test_noise_on_a_large_offset_is_no_fringe():
 
 def test_a_codeword_beyond_the_sweep_is_named():
     phase = 2 * np.pi * (RAMP + 2.5) / 14
-    model = fit_transfer_matrix(RAMP[:, 0], np.c_[np.cos(phase / 2), np.sin(phase / 2)] ** 2 + 0.01)
+    light = np.c_[np.cos(phase / 2), np.sin(phase / 2)] ** 2
+    model = fit_transfer_matrix(RAMP[:, 0], read(np.random.default_rng(0), light), 14)
     codewords = fitted_codewords(model, RAMP)
     assert model.determined and "do not reach the codeword of port 1" in codewords.reason
     assert codewords.volts[:, 0] == pytest.approx([9.5, 4.5], abs=0.05)

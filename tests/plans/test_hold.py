@@ -53,8 +53,9 @@ def test_relocks_after_a_bump(RE, model):
 
 def test_waits_through_a_dropout_without_wandering(RE):
     result, scores = hold(RE, OtherBench(), 400, lambda n: "dark" if 100 < n <= 250 else None)
-    assert result.ok and result.relocks == 0 and scores[90:].min() > 0.98
+    assert result.relocks == 0 and scores[90:].min() > 0.98
     assert result.mean_share > 0.7 and result.readings == 400
+    assert [outage.cause for outage in result.outages] == ["no light"]
 
 
 def test_a_bump_that_sends_the_light_to_unseen_ports_is_no_dropout(RE):

@@ -19,6 +19,7 @@ from gm_bluesky.devices import HardwareError
 from gm_bluesky.errors import GreenMachineError
 from gm_bluesky.model.actuators import ACTUATORS
 from gm_bluesky.model.readouts import READOUTS
+from gm_bluesky.records.outcomes import fault
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
 from gm_bluesky.search.options import RANGES
@@ -39,8 +40,8 @@ def for_queue(plan: Plan, bench: Bench) -> Plan:
             bounded = kwargs.get("num") or kwargs.get("store_every", 1) != 1 or short
             kwargs["period"] = hold_period(kwargs.get("period"), bounded)
         result = yield from plan(*args, **kwargs)
-        if not getattr(result, "ok", True):
-            raise NotOkError(f"The result is not ok. {result.reason}")
+        if (reason := fault(plan.__name__, result)) is not None:
+            raise NotOkError(f"The result is not ok. {reason}")
         return result
 
     known = _parameters(bench) | _EXCEPTIONS.get(plan.__name__, {})

@@ -33,7 +33,7 @@ def export_readings(run: Any, path: FilePath, stream: str = "primary") -> int:
     if suffix not in SUFFIXES:
         raise InputError(f"Readings are saved as {', '.join(SUFFIXES)}, not as {Path(path).name}.")
     top = stream.replace("/", "_")
-    rows, blocks = _tables(run, top if suffix == ".csv" else None)
+    rows, keys, blocks = _tables(run, top if suffix == ".csv" else None)
     if not rows.get(top):
         raise InputError(
             f"Run {run.metadata['start']['uid'][:8]} has no events in a stream {stream!r}. "
@@ -44,28 +44,31 @@ def export_readings(run: Any, path: FilePath, stream: str = "primary") -> int:
     else:
         documents = {name: json.dumps(run.metadata.get(name)) for name in ("start", "stop")}
         attributes = {"gm_bluesky_format": FORMAT, "stream": stream} | documents
-        _write_netcdf(top, rows, blocks, attributes, path)
+        _write_netcdf(top, rows, keys, blocks, attributes, path)
     return rows[top]
 
 
-def _tables(run: Any, only: str | None) -> tuple[dict[str, int], _Blocks]:
-    """Each stream's number of rows, and those in blocks.
+def _tables(run: Any, only: str | None) -> tuple[dict[str, int], dict[str, Any], _Blocks]:
+    """Each stream's number of rows and its data keys, and the rows in blocks.
 
     They come from the journal, which needs no Tiled, unless another program stored the run.
     """
     skip = [name for name in run if only and name.replace("/", "_") != only]
     if (first := exact_documents(run, skip)) is not None:
         survey = Survey(first)
-        rows = {name.replace("/", "_"): stream.rows for name, stream in survey.streams.items()}
+        streams = {name.replace("/", "_"): stream for name, stream in survey.streams.items()}
+        rows = {name: stream.rows for name, stream in streams.items()}
+        keys = {name: stream.descriptors[0]["data_keys"] for name, stream in streams.items()}
         blocks = survey.tables(exact_documents(run, skip) or ())
-        return rows, ((name.replace("/", "_"), table) for name, table in blocks)
+        return rows, keys, ((name.replace("/", "_"), table) for name, table in blocks)
     tables = {
         name: {str(key): (v.dims, v.values) for key, v in run[name].read().variables.items()}
         for name in run
         if name not in skip
     }
     rows = {name: len(table["time"][1]) if "time" in table else 0 for name, table in tables.items()}
-    return rows, ((name, table) for name, table in tables.items() if rows[name])
+    keys = {name: run[name].metadata.get("data_keys", {}) for name in tables}
+    return rows, keys, ((name, table) for name, table in tables.items() if rows[name])
 
 
 def _write_table(blocks: Iterator[Table], path: FilePath) -> None:
@@ -115,7 +118,7 @@ class _Draft(io.FileIO):
 
 
 def _write_netcdf(
-    top: str, rows: dict[str, int], blocks: _Blocks, attributes: Any, path: FilePath
+    top: str, rows: dict[str, int], keys: Any, blocks: _Blocks, attributes: Any, path: FilePath
 ) -> None:
     """As xarray would, which takes a second to import and needs the whole run in memory."""
     import h5netcdf
@@ -128,14 +131,14 @@ def _write_netcdf(
         try:
             with h5netcdf.File(draft, "w") as file:
                 file.attrs.update(attributes)
-                _define(file, early[-1][1], rows[top])
+                _define(file, early[-1][1], rows[top], keys[top])
                 taken, groups = {*file.variables, *file.dimensions}, {top: file}
                 for other in (other for other in rows if other != top):
                     groups[other] = file.create_group(other + "_stream" * (other in taken))
                 done = dict.fromkeys(rows, 0)
                 for stream, table in itertools.chain(early, blocks):
                     if stream != top and not done[stream]:
-                        _define(groups[stream], table, rows[stream])
+                        _define(groups[stream], table, rows[stream], keys[stream])
                     place = slice(done[stream], done[stream] + len(table["time"][1]))
                     for key, (dims, values) in table.items():
                         where = place if dims[:1] == ("time",) else ...
@@ -146,7 +149,7 @@ def _write_netcdf(
             draft.check()
 
 
-def _define(group: Any, table: Table, rows: int) -> None:
+def _define(group: Any, table: Table, rows: int, keys: Any) -> None:
     group.dimensions = {
         dim: n for dims, values in table.values() for dim, n in zip(dims, values.shape, strict=True)
     } | {"time": rows}
@@ -155,6 +158,8 @@ def _define(group: Any, table: Table, rows: int) -> None:
         variable = group.create_variable(
             name, dims, _stored(values), fillvalue=np.nan if kind == "f" else None
         )
+        if units := keys.get(name, {}).get("units"):
+            variable.attrs["units"] = str(units)
         if kind == "b":
             variable.attrs["dtype"] = "bool"  # by which xarray knows it again
 

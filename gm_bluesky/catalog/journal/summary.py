@@ -58,7 +58,7 @@ def summary_of(
     result, details = last_row("result"), {}
     with contextlib.suppress(KeyError, TypeError, ValueError):
         details = dict(json.loads(result["details"]))
-    ok = bool(result["ok"]) if "ok" in result else None
+    ok, outages = bool(result["ok"]) if "ok" in result else None, details.get("outage_count")
     return {
         "format": FORMAT,
         "outcome": outcome(start, stop, ok),
@@ -67,12 +67,17 @@ def summary_of(
         "worst_share": strict_json(result.get("worst_share")),
         "codewords": last_row("codebook").get("port"),
         "measured": result.get("measured"),
+        **({"in_lock": _in_lock(details), "outages": outages} if outages is not None else {}),
         "actuator": details.get("actuator"),
         "readout": details.get("readout"),
         "readings": last_row("primary").get("gm_reading", rows.get("primary", 0)),
         "has_codebook": ok is not None and rows.get("codebook", 0) > 0,
         "streams": rows,
     }
+
+
+def _in_lock(details: Document) -> float | None:
+    return details["seconds_in_lock"] / details["seconds"] if details["seconds"] else None
 
 
 def start_of(store: CatalogFolder, uid: str) -> Document | None:

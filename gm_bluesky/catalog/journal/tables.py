@@ -7,6 +7,7 @@ changing length, or arrays shorter than they declared.
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import zip_longest
@@ -91,12 +92,6 @@ class Column:
                 block[corner] = value
         return block
 
-    @property
-    def dims(self) -> tuple[str, ...]:
-        """Names for the axes. Axes of one length share a name, so that xarray lines them up."""
-        shape = self.shape
-        return ("time", *(f"dim_{n}" + "_" * shape[:i].count(n) for i, n in enumerate(shape)))
-
     def parts(self, name: str) -> list[tuple[str, Callable[[Any], Any]]]:
         """The arrays that hold this column. Tiled cannot turn complex numbers into documents."""
         if self.dtype.kind == "c":
@@ -147,6 +142,26 @@ class Stream:
             names[key] = name
         return names
 
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """Each field's axes, by the names in its data key, if xarray can take those.
+
+        Other axes of one length share a name, so that xarray lines them up.
+        """
+        keys, dims, lengths = self.descriptors[0]["data_keys"], {}, dict[str, int]()
+        taken = {"time", "seq_num", *self.names().values()}
+        for key in sorted(self.columns, key=lambda key: not key.startswith("gm_")):
+            shape, told = self.columns[key].shape, keys.get(key, {}).get("dims") or ()
+            free = {name for name in told if re.fullmatch("[a-z]+", str(name))} - taken
+            named = (
+                dict(zip(told, shape, strict=True)) if len(told) == len(shape) == len(free) else {}
+            )
+            if named and all(lengths.get(name, n) == n for name, n in named.items()):
+                lengths |= named
+            else:
+                told = [f"dim_{n}" + "_" * shape[:i].count(n) for i, n in enumerate(shape)]
+            dims[key] = ("time", *told)
+        return dims
+
     def block_rows(self) -> int:
         """How many rows to convert at a time."""
         values = 1 + sum(math.prod(column.shape) for column in self.columns.values())
@@ -155,10 +170,11 @@ class Stream:
     def table(self, rows: dict[str | None, list[Any]]) -> Table:
         """Some rows as arrays. Their times come under the key None."""
         table: Table = {"time": (("time",), np.array(rows[None], float))}
+        dims = self.dims()
         for key, name in self.names().items():
             column = self.columns[key]
             values = column.convert(rows.get(key) or [None] * len(rows[None]))
-            table |= {part: (column.dims, take(values)) for part, take in column.parts(name)}
+            table |= {part: (dims[key], take(values)) for part, take in column.parts(name)}
         return table
 
 

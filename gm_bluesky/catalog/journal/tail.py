@@ -13,7 +13,7 @@ LOOK_BYTES = 1_000_000
 # Single events of many ports are so long that a look takes a dozen, for some to be consecutive.
 _FEWEST_EVENTS, _LONGEST_LOOK = 12, 4 * LOOK_BYTES
 # By these fields our own plans' events are known, should their descriptor have been skipped.
-_STREAM_OF_FIELD = {"gm_stage": "primary", "worst_share": "result"}
+_STREAM_OF_FIELD = {"gm_stage": "primary", "details": "result"}
 _GIVEN = "previous_"  # the streams of the result that a plan was given, which precede its readings
 
 

@@ -31,6 +31,7 @@ from gm_bluesky.catalog.tiled import embedded, files, index, private, remote
 from gm_bluesky.catalog.tiled.nodes import EmbeddedNodes
 from gm_bluesky.catalog.tiled.search import TiledListing
 from gm_bluesky.catalog.tiled.server_copy import read_copy
+from gm_bluesky.catalog.tiled.streams import StreamWithUnits
 from gm_bluesky.catalog.tiled.upload import upload
 from gm_bluesky.errors import GreenMachineError, InputError
 
@@ -341,4 +342,5 @@ def _catalog(context: Any, path: list[str]) -> Catalog:
         )
     clients = _Clients.like(node.structure_clients)
     clients.set("BlueskyRun", lambda: JournalledRun)
+    clients.set("BlueskyEventStream", lambda: StreamWithUnits)
     return Catalog(context, item=node.item, structure_clients=clients)

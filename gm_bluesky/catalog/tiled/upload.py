@@ -114,7 +114,7 @@ class _StreamWriter:
         self, nodes: Nodes, place: Place, stream: Stream, copy: Iterator[str] | None
     ) -> None:
         self._nodes, self._place, self._stream, self._copy = nodes, place, stream, copy
-        self._names = stream.names()
+        self._names, self._dims = stream.names(), stream.dims()
         specs = [Spec("BlueskyEventStream", version="3.0"), Spec("composite")]
         nodes.container(place, self._metadata(), specs)
         self._scalars = [key for key, column in stream.columns.items() if not column.shape]
@@ -176,7 +176,7 @@ class _StreamWriter:
             structure = ArrayStructure(
                 shape=(rows, *shape),
                 chunks=(blocks.sizes, *((n,) for n in shape)),
-                dims=column.dims,
+                dims=self._dims[key],
                 data_type=BuiltinDtype.from_numpy_dtype(take(np.empty(0, column.dtype)).dtype),
             )
             targets.append((self._nodes.array((*self._place, part), structure), take))

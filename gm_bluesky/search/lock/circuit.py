@@ -35,6 +35,10 @@ class TuningTracker(Tracker):
     def onward(self, calibrated: Tuning, port: int) -> Tuning:
         return replace(self._now(), window=None, shares=calibrated.shares, uid=calibrated.uid)
 
+    def phases(self) -> Floats:
+        """Each shifter's own phase."""
+        return np.array(self._own)
+
     def _now(self) -> Tuning:
         """The tuning at the setpoint, with the drift that has been followed put into its model."""
         followed = self._response.mixed((self._sorting - self._own)[None])[0]

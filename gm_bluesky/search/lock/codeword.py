@@ -50,13 +50,19 @@ class CodewordTracker(Tracker):
         direct: dict[str, Any] = {"approach": "direct", "window": None, "limits": self.rig.limits}
         return replace(calibrated, volts=volts, volts_per_turn=self._v2pi, **direct)
 
+    def phases(self) -> Floats:
+        """The input phases, from the first input's, as `Codebook.phases` counts them."""
+        moved = -self._setpoint.phases(self.codebook.volts[self.port - 1])
+        return np.asarray(self._calibrated + moved - moved[0])
+
     def _start(self) -> Routine[None]:
         """Go to the codeword, and find what signal to expect."""
         rig, model, v2pi = self.rig, self.codebook.model, self.codebook.volts_per_turn
         if v2pi is None:
             v2pi = model.volts_per_turn if model else filled((yield from scan_v2pi(rig)))
             rig.forget()
-        self._v2pi = v2pi
+        self._v2pi, known = v2pi, self.codebook.phases
+        self._calibrated = 0.0 if known is None else known[self.port - 1]
         self._setpoint = Setpoint(rig, self.volts, v2pi, model.response if model else None)
         first = yield from self._measure([self.volts], approach=Approach.FROM_ANYWHERE)
         expected = self._due

@@ -90,6 +90,10 @@ class Tracker:
         """
         raise NotImplementedError
 
+    def phases(self) -> Floats:
+        """The setpoint in rad, once there has been a batch of the dither."""
+        raise NotImplementedError
+
     def _assess(self, pairs: Floats, losses: int) -> None:
         """Bring `locked` and `light` up to date. It takes more light to lock than to stay so."""
         fractions = shares_of(pairs)

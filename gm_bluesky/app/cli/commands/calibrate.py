@@ -54,6 +54,7 @@ def run(args: argparse.Namespace) -> int:
         if args.json:
             fields = ["ok", "reason", "method", "readings", "shares", "volts", "measured"]
             fields += ["share_errors", "actuator", "readout", "approach", "wiring", "note", "power"]
+            fields += ["best_shares"]
             options.print_json({"uid": uid} | {name: getattr(codebook, name) for name in fields})
         else:
             print(codebook)

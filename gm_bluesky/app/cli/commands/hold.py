@@ -122,4 +122,4 @@ def _run_and_tell(session: Any, plan: Any, args: argparse.Namespace) -> Any:
             if args.json:
                 options.print_json({"uid": uid, "port": args.port} | held)
             else:
-                print(f"{HoldResult(**held)}\nRun {uid}")
+                print(f"{HoldResult.from_dict(held)}\nRun {uid}")

@@ -63,6 +63,7 @@ def _ends(
 
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.app.cli.running import open_session, run_plan
+    from gm_bluesky.records.outcomes import NO_FRINGE
 
     with open_session(args) as session:
         members = session.mirrors.members
@@ -90,9 +91,5 @@ def run(args: argparse.Namespace) -> int:
         else:
             print(f"{fit}\nRun {uid}" if fit else f"Run {uid}")
     if fit is None:
-        print(
-            "gm-bluesky: the sweep shows no fringe. Sweep a turn or more, with at least 4 points a "
-            "turn, and check that the mirror moves and that another input stays still and open.",
-            file=sys.stderr,
-        )
+        print(f"gm-bluesky: {NO_FRINGE}", file=sys.stderr)
     return 0 if fit else 1
