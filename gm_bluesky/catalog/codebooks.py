@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gm_bluesky._util.arrays import Floats, wrap
+from gm_bluesky.catalog.columns import CHECK, SHIFTERS, shifter_columns, shortened, user_columns
 from gm_bluesky.catalog.exchange.results import load_codebook
 from gm_bluesky.catalog.listing import listing_of
 from gm_bluesky.catalog.lookup import ResultKind
@@ -15,6 +16,7 @@ from gm_bluesky.optics.codebook import Codebook
 
 _OF_RUN = ["time", "uid", "scan_id", "plan_name", "bench", "ok"]
 _OF_CODEBOOK = ["port", "share", "drift", "measured", "share_error", "actuator", "readout"]
+_OF_ALL_PORTS = ["worst_share", "mean_share", *SHIFTERS]
 
 CODEBOOKS = ResultKind[Codebook](
     "codebook",
@@ -64,18 +66,25 @@ def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> 
 
     Beside the run's own columns it has ``port``, ``share``, ``measured`` (False where the share is
     only predicted), ``share_error``, ``actuator``, ``readout``, ``phase_1`` … (radians, from mirror
-    1's) and ``drift``: the rms of `codebook_drift` since the bench's last verified codebook.
-    Filters are those of `search_runs`.
+    1's) and ``drift``: the rms of `codebook_drift` since the bench's last verified calibration.
+    Then come ``worst_share``, ``mean_share``, ``volts_per_turn`` (the phase shifters' mean V2π),
+    ``hysteresis``, the user's metadata, and the signals of the baseline as the run began. A check
+    measures no drift, V2π or hysteresis, and has NaN there. Filters are those of `search_runs`.
     """
     import pandas
     from dateutil.tz import tzlocal
 
     listing = listing_of(catalog)
     rows = search_runs(listing, bench=bench, **{**filters, "has_codebook": True})[::-1]
-    books, groups = [], []
+    books, groups, extras = [], [], []
     best: dict[object, Codebook] = {}
     for row in rows:
-        book = stored_codebook(listing[row["uid"]])
+        book = stored_codebook(run := listing[row["uid"]])
+        extras.append(
+            {"worst_share": book.shares.min(), "mean_share": book.shares.mean()}
+            | shifter_columns(None if row["plan_name"] == CHECK else book)
+            | user_columns(row["md"], run)
+        )
         group = (str(row["bench"]), book.volts.shape)
         best[group] = _best([best.get(group, book), book])
         books.append(replace(book, crosstalk=None, model=None))  # they are most of its memory
@@ -87,7 +96,9 @@ def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> 
         if phases is None:
             phases = np.full(book.volts.shape, np.nan)
         drift = _without_common_phase(phases - earlier.get(group, np.nan))
-        if book.ok:
+        if row["plan_name"] == CHECK:
+            drift[:] = np.nan
+        elif book.ok:
             earlier[group] = phases
         columns = {key: dict(row)[key] for key in _OF_RUN} | {
             "port": np.arange(1, len(phases) + 1),
@@ -102,8 +113,9 @@ def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> 
         parts = [pandas.DataFrame(columns), pandas.DataFrame(phases, columns=names)]
         frames.append(pandas.concat(parts, axis=1))
     if not frames:
-        return pandas.DataFrame(columns=_OF_RUN + _OF_CODEBOOK)
-    history = pandas.concat(frames, ignore_index=True)
+        return pandas.DataFrame(columns=[*_OF_RUN, *_OF_CODEBOOK, *_OF_ALL_PORTS])
+    runs = pandas.DataFrame(extras, index=[row["uid"] for row in rows])
+    history = shortened(pandas.concat(frames, ignore_index=True).join(runs, on="uid"))
     times = pandas.to_datetime(history["time"], unit="s", utc=True)
     history["time"] = times.dt.tz_convert(tzlocal())
     return history

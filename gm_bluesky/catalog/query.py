@@ -5,12 +5,13 @@ import re
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
+from gm_bluesky.catalog.comparisons import Comparison, refuse_senseless
 from gm_bluesky.catalog.journal.codec import decode, encode, strict_json
 from gm_bluesky.catalog.listing import listing_of, run_in
 from gm_bluesky.catalog.tiled.foreign import with_summary
 from gm_bluesky.catalog.tiled.index import Condition
 from gm_bluesky.catalog.times import When, timestamp
-from gm_bluesky.catalog.words import forms, means
+from gm_bluesky.catalog.words import forms, lookup, means
 from gm_bluesky.errors import InputError
 from gm_bluesky.records.outcomes import OUTCOMES, RUNNING, STOPPED, outcome
 
@@ -27,7 +28,7 @@ class RunRow(TypedDict):
     """One run as queries list it. A field that does not apply to the run is None.
 
     `measured` and `predicted` count a codebook's ports, or a tuning's words, by how their shares
-    are known.
+    are known. `in_lock` is the fraction of a hold's time that it was in lock.
     """
 
     uid: str
@@ -48,6 +49,8 @@ class RunRow(TypedDict):
     actuator: str | None
     readout: str | None
     md: dict[str, Any]
+    in_lock: float | None
+    outages: int | None
 
 
 def search_runs(
@@ -72,6 +75,7 @@ def search_runs(
     `outcome` is success, unverified, stopped, abort, fail or interrupted. `min_share` and
     `max_share` bound the worst port's share, measured or predicted, from 0 to 1. `md` matches the
     user's metadata by its words, so 7 finds "7" too, and a dotted key reaches into a dictionary.
+    A key may end in >=, >, <=, < or !=, as in ``{"wavelength_nm >=": 1540}``.
     `catalog` may be the result of a databroker search.
     """
     if limit is not None and limit < 1:
@@ -81,6 +85,8 @@ def search_runs(
     if first is not None and last is not None and first > last:
         raise InputError(f"'since' ({since}) is later than 'until' ({until}). Swap them.")
     wanted = _stored(dict(md or {}))
+    compared = {key: test for key in wanted if (test := Comparison.of(key, wanted[key]))}
+    wanted = {key: value for key, value in wanted.items() if key not in compared}
     asked = {key: forms(value) for key, value in wanted.items() if _askable(key, forms(value))}
     ending = None if outcome is None else _outcome(outcome)
     # Summaries of format 1 call a stopped run a success, so the rows must decide these two.
@@ -106,15 +112,20 @@ def search_runs(
     conditions += [(f"start.{key}", "in", values) for key, values in asked.items()]
     # Among several forms, the database may find more than was meant.
     doubtful |= any(len(asked.get(key, ())) != 1 for key in wanted)
-    newest = None if doubtful else limit
+    # A number may be stored as text, which no database would put in order among the numbers.
+    newest = None if doubtful or compared else limit
+    listing = listing_of(catalog)
     found = (
         metadata
-        for metadata in listing_of(catalog).metadata(conditions, newest)
+        for metadata in listing.metadata(conditions, newest)
         if "start" in metadata
         and has_tuning in (None, tuned_words(metadata) > 0)
         and all(_has(metadata["start"], key, value) for key, value in wanted.items())
+        and all(test.passes(metadata["start"]) for test in compared.values())
     )
-    rows = (row for row in map(run_row, found) if ending in (None, row["outcome"]))
+    rows = [row for row in map(run_row, found) if ending in (None, row["outcome"])]
+    if not rows:  # Of the whole catalog, so that no other filter makes a sound one look wrong.
+        refuse_senseless(wanted, compared.values(), lambda: listing.metadata([], None))
     return sorted(rows, key=lambda row: row["time"], reverse=True)[:limit]
 
 
@@ -198,6 +209,8 @@ def run_row(metadata: Mapping[str, Any]) -> RunRow:
         "actuator": _setting(start, summary, "actuator", "piezo"),
         "readout": _setting(start, summary, "readout", "power"),
         "md": {key: value for key, value in start.items() if key not in _STANDARD},
+        "in_lock": summary.get("in_lock"),
+        "outages": summary.get("outages"),
     }
 
 
@@ -212,11 +225,11 @@ def _setting(start: Any, summary: Any, name: str, first: str) -> str | None:
     if "gm" not in start:
         return None
     found = [
-        *_lookup(start, f"gm.bench.{name}"),
+        *lookup(start, f"gm.bench.{name}"),
         summary.get(name),
-        *_lookup(start, f"plan_args.{name}"),
+        *lookup(start, f"plan_args.{name}"),
     ]
-    found += [first] * (_lookup(start, "gm.format") == [1])
+    found += [first] * (lookup(start, "gm.format") == [1])
     return next((value for value in found if isinstance(value, str)), None)
 
 
@@ -232,17 +245,7 @@ def _askable(key: str, values: list[Any]) -> bool:
 
 
 def _has(start: Any, key: str, value: Any) -> bool:
-    return any(means(found, value, queued="gm_queue" in start) for found in _lookup(start, key))
-
-
-def _lookup(metadata: Any, key: str) -> list[Any]:
-    """Return the value under a key or dotted path in a list, which is empty if there is none."""
-    if not isinstance(metadata, dict):
-        return []
-    if key in metadata:
-        return [metadata[key]]
-    head, dot, rest = key.partition(".")
-    return _lookup(metadata.get(head), rest) if dot else []
+    return any(means(found, value, queued="gm_queue" in start) for found in lookup(start, key))
 
 
 def _outcome(text: str) -> str:

@@ -5,6 +5,7 @@
 
 import contextlib
 import json
+import math
 import re
 import tomllib
 from typing import Any
@@ -45,3 +46,21 @@ def means(stored: Any, value: Any, *, queued: bool) -> bool:
         and (not isinstance(value, str) or type(form) is type(stored))
         for form in forms(value, queued=queued)
     )
+
+
+def number(value: Any) -> float | None:
+    """The finite number that a value is or spells, as the text 1550.10 does; else None."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(value, bool) and math.isfinite(float(value)):
+            return float(value)
+    return None
+
+
+def lookup(metadata: Any, key: str) -> list[Any]:
+    """Return the value under a key or dotted path in a list, which is empty if there is none."""
+    if not isinstance(metadata, dict):
+        return []
+    if key in metadata:
+        return [metadata[key]]
+    head, dot, rest = key.partition(".")
+    return lookup(metadata.get(head), rest) if dot else []

@@ -51,6 +51,8 @@ def apparatus_of(source: Any) -> Apparatus:
     if not isinstance(source, RunRecord):
         kinds = ACTUATORS[source.actuator], READOUTS[source.readout]
         return Apparatus(*kinds, inside=isinstance(source, Tuning))
+    if "file" in _table(source.start, "gm"):
+        return apparatus_of(source.codebook or source.tuning)
     file = _table(source.start, "bench_description")
     told = {**_table(file, "simulator"), **_table(file, "detectors"), **_table(file, "mirrors")}
     if source.bench is not None:  # Of a stock plan's run, only the bench file tells.

@@ -22,6 +22,7 @@ from gm_bluesky.views.drawing import (
     as_model,
     colour_bar,
     frame,
+    put_behind,
     whole_ticks,
 )
 
@@ -53,6 +54,8 @@ def plot_butterfly(
     if part is None and fitted.stages.ports <= MOST_LINES:
         ax = frame(ax, "Each coupler's splitting, and each line's loss beyond its partner's")
         _diagram(ax, fitted.stages, flaws, apparatus_of(fitted).shifter)
+        put_behind(ax, 100 * flaws.splitting, "Splitting ratio (%) of each coupler, stage by stage")
+        put_behind(ax, flaws.losses, "Loss (dB) of each line, stage by stage")
         return ax
     if part == "loss":
         ax = frame(ax, "Each line's loss beyond its partner's", "Line", "Into stage")

@@ -3,7 +3,6 @@
 from datetime import timedelta
 from typing import Any, Literal
 
-import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -37,7 +36,9 @@ from gm_bluesky.views.drawing import (
     frame,
     grid,
     prediction_note,
+    put_behind,
     side_legend,
+    time_ticks,
     whole_ticks,
 )
 
@@ -81,12 +82,13 @@ def plot_phasors(codebook: Codebook | RunLike, ax: Axes | None = None, *, port: 
 
 
 def _draw_phasors(phases: Floats, ax: Axes | None, title: str, shifter: str) -> Axes:
-    ax = frame(ax, title)
+    ax = frame(ax, title, shifter, "Phase (rad)")
     ax.set(xlim=(-1.5, 1.5), ylim=(-1.35, 1.35), aspect="equal")
     ax.set_axis_off()
     ax.add_patch(Circle((0, 0), 1, fill=False, color=GREY, lw=0.8))
     ax.plot([-1, 1, np.nan, 0, 0], [0, 0, np.nan, -1, 1], color=FAINT, lw=0.8, zorder=0)
     numbers = np.arange(1, len(phases) + 1)
+    put_behind(ax, phases)
     if len(phases) > len(COLOURS):
         # Arrows would fill the disc, so the distance from the centre tells the mirrors apart.
         tips = (0.25 + 0.75 * numbers / len(phases)) * np.exp(1j * phases)
@@ -263,9 +265,7 @@ def plot_drift(
         ax.axvline(time, color=GREY, ls=":", label="_" if index else "Not ok")
     margin = max((span[1] - span[0]) / 25, timedelta(seconds=3))
     ax.set_xlim(span[0] - margin, span[1] + margin)
-    mdates: Any = matplotlib.dates  # its classes have no annotations
-    ticks = mdates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
-    ax.xaxis.set(major_locator=ticks, major_formatter=mdates.ConciseDateFormatter(ticks, tz=zone))
+    time_ticks(ax.xaxis, zone)
     if column == "drift":
         ax.set_ylim(bottom=0)
     side_legend(ax)

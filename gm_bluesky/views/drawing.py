@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -27,6 +28,7 @@ FAINT = "#d0d0d0"
 MOST_CELLS = 128  # along a side of a matrix; more would be under three pixels each
 SHARE = "Share of the light (%)"
 FRACTION = "Power fraction (%)"
+BEHIND = "behind"  # the id of a hidden line that has the numbers of a diagram
 
 
 def colour(number: int) -> str:
@@ -107,8 +109,15 @@ def sends_words(record: RunRecord) -> bool:
     return bool(view_of(record) and record.start["gm"].get("bench", {}).get("transmitted"))
 
 
+def file_of(record: RunRecord) -> str:
+    """The file's name, if the record only stands for a codebook or a tuning from a file."""
+    return str(record.start["gm"].get("file", "")) if view_of(record) else ""
+
+
 def run_name(record: RunRecord) -> str:
     start = record.start
+    if file := file_of(record):
+        return f"{file}, from run {start['uid'][:8]}" if start["uid"] else file
     scan = f", scan {start['scan_id']}" if "scan_id" in start else ""
     return f"{start.get('plan_name', 'Run')}{scan}, run {start['uid'][:8]}"
 
@@ -151,6 +160,18 @@ def whole_ticks(*axes: Any) -> None:
         axis.set_major_locator(
             MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
         )
+
+
+def put_behind(ax: Axes, values: Any, name: str = "") -> None:
+    """Keep a diagram's numbers, counted from 1, so that they are saved in place of its strokes."""
+    hidden: Style = {"visible": False, "gid": BEHIND, "label": f"_{name}"}
+    ax.add_artist(Line2D(np.arange(1, np.size(values) + 1), np.ravel(values), **hidden))
+
+
+def time_ticks(axis: Any, zone: Any) -> None:
+    mdates: Any = matplotlib.dates  # its classes have no annotations
+    ticks = mdates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
+    axis.set(major_locator=ticks, major_formatter=mdates.ConciseDateFormatter(ticks, tz=zone))
 
 
 def side_legend(ax: Axes) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.figure import FigureBase
 
 from gm_bluesky.optics.codebook import Codebook
+from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.optics.receiver import Receiver
 from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views import butterfly, codebooks, heaters, scans, searches, systematic, tunings
@@ -78,6 +79,15 @@ def drift_panel(history: Any) -> Panel:
     return Panel("The bench's codebooks over time.", 5.2, draw)
 
 
+def matrix_panel(model: TransferModel) -> Panel:
+    def draw(figure: FigureBase) -> None:
+        left, right = figure.subplots(1, 2)
+        codebooks.plot_matrix(model, left)
+        codebooks.plot_matrix(model, right, part="phase")
+
+    return Panel("The transfer matrix that was fitted to the readings.", 3.6, draw)
+
+
 def _codebook_panels(subject: Subject) -> dict[str, Panel]:
     if (book := subject.record.codebook) is None:
         return {}
@@ -86,11 +96,6 @@ def _codebook_panels(subject: Subject) -> dict[str, Panel]:
         left, right = figure.subplots(1, 2)
         codebooks.plot_shares(book, left)
         codebooks.plot_crosstalk(book, right)
-
-    def matrix(figure: FigureBase) -> None:
-        left, right = figure.subplots(1, 2)
-        codebooks.plot_matrix(book, left)
-        codebooks.plot_matrix(book, right, part="phase")
 
     found = {}
     if book.crosstalk is not None and len(book.shares) > 1:
@@ -104,8 +109,7 @@ def _codebook_panels(subject: Subject) -> dict[str, Panel]:
     if book.phases is not None:
         found["phasors"] = _phasor_panel(book, subject.port)
     if book.model is not None:
-        caption = "The transfer matrix that was fitted to the readings."
-        found["matrix"] = Panel(caption, 3.6, matrix)
+        found["matrix"] = matrix_panel(book.model)
         if book.model.stages is not None:
             found["butterfly"] = _butterfly_panel(book, book.model.stages.ports)
     if apparatus_of(book).actuator.heats:
@@ -256,19 +260,27 @@ def _reading_panels(subject: Subject) -> dict[str, Panel]:
 
 
 def _fringe_panel(record: RunRecord, port: int | None) -> Panel:
-    ports = scans.fringe_ports(record, port)
+    ports, fit = scans.fringe_ports(record, port), scans.sweep_fit(record)
+    heights = [0.8] * len(ports) + [2.0] * (fit is not None)  # inches
 
     def draw(figure: FigureBase) -> None:
-        rows = figure.subplots(len(ports), squeeze=False, sharex=True)[:, 0]
-        for number, ax in zip(ports, rows, strict=True):
+        rows = figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[
+            :, 0
+        ]
+        for number, ax in zip(ports, rows, strict=False):
             scans.plot_fringes(record, ax, port=number).label_outer()
-            ax.set(title=ax.get_title() if ax is rows[0] else "", ylabel="")
-        figure.supylabel(apparatus_of(record).readout.label, fontsize="medium")
+            ax.set_title(ax.get_title() if ax is rows[0] else "", fontsize="medium")
+            ax.yaxis.label.set_visible(ax is rows[(len(ports) - 1) // 2])
+        if len(ports) % 2 == 0:  # one label for all, between the two in the middle
+            rows[len(ports) // 2 - 1].yaxis.label.set_y(-0.1)
+        if fit is not None:
+            scans.draw_sweep_phase(record, fit, rows[-1])
 
     caption = "Readings (dots) and their fit (lines)"
     if port is None and len(ports) < record.start["gm"]["ports"]:
         caption += ", at the ports that swing most"
-    return Panel(f"{caption}.", 2.4 + 0.8 * len(ports), draw)
+    caption += ". Below them is the phase that was fitted" * (fit is not None)
+    return Panel(f"{caption}.", 2.4 + sum(heights), draw)
 
 
 def _method_panels(subject: Subject) -> dict[str, Panel]:

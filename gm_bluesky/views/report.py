@@ -8,7 +8,7 @@ import numpy as np
 from gm_bluesky._util.wording import duration, moment
 from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
-from gm_bluesky.views.drawing import RunLike, as_record, count_of, run_name
+from gm_bluesky.views.drawing import RunLike, as_record, count_of, file_of, run_name
 from gm_bluesky.views.findings import findings_of
 from gm_bluesky.views.page import PagePart, Table, render
 from gm_bluesky.views.panels import Subject, panels
@@ -40,6 +40,9 @@ def run_report(run: RunLike, *, loss_db: float = 0.0, dark_counts: float = 0.0) 
         sections.insert(0, PagePart("The circuit", panels=drawn))
     if figures:
         sections.append(PagePart("Figures", panels=[*figures.values()]))
+    if file_of(record):
+        subtitle = "From a file, which has the result but not the run's readings or settings."
+        return render(run_name(record), subtitle, verdict_of(record), sections)
     sections.append(_settings(record))
     return render(run_name(record), origin(record), verdict_of(record), sections)
 

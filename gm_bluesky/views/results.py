@@ -14,7 +14,7 @@ from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import prediction_note, stream_of, view_of
 from gm_bluesky.views.page import PagePart, Table, fixed, numbered_table
 from gm_bluesky.views.panels import Subject
-from gm_bluesky.views.scans import sweep_fit
+from gm_bluesky.views.sweep_fits import span_note, sweep_fit, swept_names
 from gm_bluesky.views.tuning_report import tuning_parts
 
 _MIRRORS_SHOWN = 8  # beside the shares; more go in a table of their own
@@ -34,7 +34,7 @@ def results_of(subject: Subject) -> Iterator[PagePart]:
         yield from tuning_parts(record.tuning, record.previous_tuning, apparatus)
     elif (got := record.reception) is not None:
         yield PagePart("Symbols", [_PHOTONS] * bool(got.efficiency), [Table((), facts_of(got))])
-    elif stream_of(record, "result"):
+    elif stream_of(record, "result") and "volts" in record.details:
         volts = json.loads(record.streams["result"]["details"][-1])["volts"]
         column = {f"{apparatus.drive.capitalize()} ({apparatus.unit})": fixed(volts)}
         folded = f"All {len(volts):,} {apparatus.drive}s" * (len(volts) > 2 * _MIRRORS_SHOWN)
@@ -56,7 +56,8 @@ def results_of(subject: Subject) -> Iterator[PagePart]:
             "Visibility (%)": fixed(100 * fit.visibility, 100 * fit.visibility_error),
             "Phase (rad)": fixed(fit.phase, fit.phase_error, 3),
         }
-        yield PagePart("Fringes", tables=[numbered_table("Port", columns)])
+        text = [f"Swept: {swept_names(record)}.", span_note(fit)]
+        yield PagePart("Fringes", text, [numbered_table("Port", columns)])
     if stream_of(record, "visibility"):
         yield PagePart("Visibilities", tables=[visibility_table(record)])
     if stream_of(record, "dark"):

@@ -1,14 +1,12 @@
 """Figures of runs that measure the bench: sweeps, maps, visibilities, dark levels, any scan."""
 
-from functools import lru_cache
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from gm_bluesky._util.arrays import Floats
 from gm_bluesky._util.wording import percent
 from gm_bluesky.errors import InputError
-from gm_bluesky.optics.fringes import FringeFit, fit_fringes
+from gm_bluesky.optics.fringes import FringeFit
 from gm_bluesky.records.pages import numbers_of
 from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import apparatus_of
@@ -29,17 +27,10 @@ from gm_bluesky.views.drawing import (
     stream_of,
     whole_ticks,
 )
+from gm_bluesky.views.sweep_fits import sweep_fit as sweep_fit
+from gm_bluesky.views.sweep_fits import swept, swept_names
 
 _FRINGES_SHOWN = 4
-
-
-@lru_cache(maxsize=1)  # a sheet or a report asks once for each port
-def sweep_fit(record: RunRecord) -> FringeFit | None:
-    """The fit of a sweep's fringes, or None if it shows none."""
-    try:
-        return fit_fringes(*_sweep(record), actuator=apparatus_of(record).actuator.name)
-    except InputError:
-        return None
 
 
 def fringe_ports(record: RunRecord, port: int | None) -> list[int]:
@@ -68,12 +59,7 @@ def plot_fringes(
             title += f", {percent(result.hysteresis)} hysteresis"
     elif fit:
         title += ": none found"
-    ax = frame(
-        ax,
-        title,
-        f"{apparatus.shifter} {apparatus.drive} ({apparatus.unit})",
-        apparatus.readout.label,
-    )
+    ax = frame(ax, title, _drive_label(record), apparatus.readout.label)
 
     far = abs(volts - volts[0]).argmax() + 1
     ways = [(slice(far), False), (slice(far, None), True)][: 1 + (far < len(volts))]
@@ -84,19 +70,32 @@ def plot_fringes(
         for rows, back in ways:
             line: Style = {"color": ink, "ls": "--" if back else "-", "lw": 0.8 if back else 1.3}
             dots: Style = {"marker": "o", "ms": 3, "mew": 0.6, "mfc": "white" if back else ink}
+            name = f"Port {number}{', back' * back}"
             joined = line if result is None else line | {"ls": "none"}
             ax.plot(
                 volts[rows],
                 powers[rows, number - 1],
-                label="_" if back else label,
+                label=f"_{name}" if back else label,
                 **joined,
                 **dots,
             )
             if result is not None:
                 fine = np.linspace(volts[rows].min(), volts[rows].max(), 800)
-                ax.plot(fine, result.predict(fine, back=back)[:, number - 1], zorder=1, **line)
+                fitted = result.predict(fine, back=back)[:, number - 1]
+                ax.plot(fine, fitted, zorder=1, label=f"_{name}, fit", **line)
     if len(ways) > 1:
         ax.plot([], [], "o--", color=GREY, mfc="white", ms=3, lw=0.8, label="On the way back")
+    side_legend(ax)
+    return ax
+
+
+def draw_sweep_phase(record: RunRecord, fit: FringeFit, ax: Axes) -> Axes:
+    """The fitted phase against the drive. The gap between out and back is the hysteresis."""
+    frame(ax, "", _drive_label(record), "Phase (rad)")
+    ways = zip(fit._curves, ("out", "back"), ("-", "--"), strict=False)  # noqa: SLF001
+    for (effort, phase), name, dashes in ways:
+        volts = apparatus_of(record).actuator.volts(effort)
+        ax.plot(volts, phase, dashes, color=COLOURS[0], lw=1.3, label=f"Fitted phase, {name}")
     side_legend(ax)
     return ax
 
@@ -199,6 +198,10 @@ def detector_columns(record: RunRecord) -> dict[str, Floats]:
 
 
 def _sweep(record: RunRecord) -> tuple[Floats, Floats]:
-    readings = readings_of(record, "sweep")
-    volts = readings["gm_volts"]
-    return volts[:, np.ptp(volts, axis=0).argmax()], readings["gm_powers"]
+    readings_of(record, "sweep")
+    return swept(record)
+
+
+def _drive_label(record: RunRecord) -> str:
+    apparatus, names = apparatus_of(record), swept_names(record)
+    return f"{apparatus.shifter} {apparatus.drive} ({apparatus.unit}){f': {names}' * bool(names)}"

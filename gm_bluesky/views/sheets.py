@@ -8,10 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gm_bluesky.errors import InputError
+from gm_bluesky.optics.model import TransferModel
 from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views import scans, searches
 from gm_bluesky.views.drawing import RunLike, as_record, run_name, view_of
-from gm_bluesky.views.panels import Panel, Subject, draw_hold, panels
+from gm_bluesky.views.panels import Panel, Subject, draw_hold, matrix_panel, panels
 
 WIDTH = 8.6  # inches
 LARGEST = (2 * WIDTH, 12.2)  # a sheet for GBNM at four ports
@@ -95,6 +96,15 @@ def plot_run(
         parts = side.subfigures(len(column), 1, squeeze=False, height_ratios=heights)
         for part, panel in zip(np.ravel(parts), column, strict=True):
             panel.draw(part)
+    return figure
+
+
+def plot_fit(model: TransferModel, title: str, figure: Figure) -> Figure:
+    """Draw a saved fit's matrix on an empty figure."""
+    panel = matrix_panel(model)
+    figure.set(size_inches=(WIDTH, panel.height + 0.3), layout_engine="constrained")
+    figure.suptitle(title, parse_math=False)
+    panel.draw(figure)
     return figure
 
 

@@ -24,6 +24,7 @@ from gm_bluesky.views.drawing import (
     as_tuning,
     frame,
     prediction_note,
+    put_behind,
 )
 
 _LABEL: Style = {"textcoords": "offset points", "annotation_clip": False}
@@ -55,6 +56,9 @@ def plot_circuit(tuning: Tuning | RunLike, ax: Axes | None = None) -> Axes:
     _shifters(ax, layout, found, apparatus)
     _couplers(ax, layout, found.splitting)
     _ends(ax, layout, found)
+    put_behind(ax, found.volts, f"Drive ({apparatus.unit}) of each phase shifter")
+    if found.splitting is not None:
+        put_behind(ax, 100 * found.splitting, "Splitting ratio (%) of each coupler")
     return ax
 
 

@@ -45,6 +45,11 @@ FILTERS = [
     ({"md": {"sample": "chip%"}}, []),
     ({"md": {"sample": "x' OR '1'='1"}}, [3]),
     ({"md": {"lot.wafer": 3}, "limit": 1}, [4]),
+    ({"md": {"sample >=": 7}}, [2]),
+    ({"md": {"sample>": "7.0"}}, []),
+    ({"md": {"sample !=": "chip7"}}, [3, 2]),
+    ({"md": {"lot.wafer<": 10}}, [4]),
+    ({"md": {"scan_id>": 1, "scan_id<=": 3}, "limit": 1}, [3]),
     ({"md": {"tags": ["a"], 'q"': None, "проба": "é\x1b[2J"}}, [4]),
 ]
 

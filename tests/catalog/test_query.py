@@ -5,7 +5,7 @@ import pytest
 from databroker.queries import Key
 
 from gm_bluesky import InputError
-from gm_bluesky.catalog import Recorder, find_run, listing, search_runs
+from gm_bluesky.catalog import Recorder, find_run, listing, search_runs, times
 from gm_bluesky.catalog.tiled import search
 from gm_bluesky.catalog.times import timestamp
 from tests.catalog.helpers import command, python
@@ -46,7 +46,14 @@ def test_a_databroker_search_is_respected(cat):
 @pytest.mark.parametrize(
     "filters",
     [
-        {"since": "last tuesday"},
+        {"since": "last blursday"},
+        {"since": "1.5 months ago"},
+        {"md": {"sample >=": "7nm"}},
+        {"md": {"smaple >=": 7}},
+        {"md": {"bench <": 7}},
+        {"md": {"sample": ">=7"}},
+        {"md": {"sample": "6..8"}},
+        {"md": {"sample ==": 7}},
         {"since": "03/04/2025"},
         {"since": "2025-02-30"},
         {"since": float("nan")},
@@ -97,6 +104,31 @@ def test_times_are_local(monkeypatch):
         finally:
             patch.undo()
             time.tzset()
+
+
+@pytest.mark.parametrize(
+    ("text", "start", "end"),
+    [
+        ("last month", "2024-12-01", "2025-01-01"),
+        ("This  Month", "2025-01-01", "2025-02-01"),
+        ("last week", "2025-01-20", "2025-01-27"),
+        ("this year", "2025-01-01", "2026-01-01"),
+        ("last night", "2025-01-30 18:00", "2025-01-31 09:00"),
+        ("friday", "2025-01-31", "2025-02-01"),
+        ("last friday", "2025-01-24", "2025-01-25"),
+        ("last tuesday", "2025-01-28", "2025-01-29"),
+        ("sat 18:00", "2025-01-25 18:00", "2025-01-25 18:00"),
+        ("2 months ago", "2024-11-30 12:00", "2024-11-30 12:00"),
+        ("an hour ago", "2025-01-31 11:00", "2025-01-31 11:00"),
+        ("last 3 days", "2025-01-28 12:00", "2025-01-28 12:00"),
+    ],
+)
+def test_times_in_words(monkeypatch, text, start, end):
+    noon = datetime(2025, 1, 31, 12)  # a Friday
+    expected = timestamp(start), timestamp(end)
+    monkeypatch.setattr(times, "date", type("Day", (date,), {"today": noon.date}))
+    monkeypatch.setattr(times, "datetime", type("Now", (datetime,), {"now": lambda: noon}))
+    assert (timestamp(text), timestamp(text, end=True)) == expected
 
 
 def test_the_runs_command(recorder, capsys, tmp_path):

@@ -2,30 +2,35 @@
 
 import argparse
 import re
-import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from gm_bluesky._util.wording import aligned
 from gm_bluesky._util.wording import worst_share as worst_share
-from gm_bluesky.app.cli.options import add_md, at_least, parse_md
+from gm_bluesky.app.cli.hints import hint
+from gm_bluesky.app.cli.options import at_least, parse_value
 from gm_bluesky.errors import InputError
 from gm_bluesky.records.outcomes import OUTCOMES, RUNNING
 
 RUN_HELP = "a scan id, the start of a uid, or 'last'"
+FILE_HELP = "; or the file of a codebook, a tuning or a fit"
 
 
-def add_run(parser: argparse.ArgumentParser) -> None:
+def add_run(parser: argparse.ArgumentParser, *, files: bool = False) -> None:
     """Add the argument RUN, which defaults to the newest run."""
     parser.add_argument(
-        "run", nargs="?", default="last", metavar="RUN", help=f"{RUN_HELP} (the default)"
+        "run",
+        nargs="?",
+        default="last",
+        metavar="RUN",
+        help=f"{RUN_HELP} (the default){FILE_HELP * files}",
     )
 
 
 def add_filters(parser: argparse.ArgumentParser) -> None:
     """Add the options that select runs. Pass the result to `filters`."""
-    when = "2026-03-31, '2026-03-31 14:00', yesterday or '2 hours ago', in local time"
+    when = "2026-03-31, '2026-03-31 14:00', monday, 'last month' or '2 hours ago', in local time"
     parser.add_argument("--since", metavar="WHEN", help=f"started at or after: {when}")
     parser.add_argument("--until", metavar="WHEN", help="started before; a day is included whole")
     parser.add_argument("--plan", metavar="NAME", help="the plan, such as learn_codebook")
@@ -36,7 +41,13 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
     for side, word in (("min", "least"), ("max", "most")):
         text = f"the worst port's share is at {word} X, from 0 to 1"
         parser.add_argument(f"--{side}-share", type=float, metavar="X", help=text)
-    add_md(parser, "your own metadata; may be repeated")
+    parser.add_argument(
+        "--md",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="your own metadata; also with >=, >, <=, < or !=, in quotes; may be repeated",
+    )
     parser.add_argument("-n", "--limit", type=at_least(1), metavar="N", help="only the newest N")
 
 
@@ -44,7 +55,25 @@ def filters(args: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `search_runs` for the options of `add_filters`."""
     names = ("since", "until", "plan", "ports", "outcome", "min_share", "max_share", "limit")
     chosen = {name: getattr(args, name) for name in names}
-    return chosen | {"bench": _bench_name(args.bench), "md": parse_md(args.md)}
+    return chosen | {"bench": _bench_name(args.bench), "md": _md_filters(args.md)}
+
+
+def _md_filters(texts: Iterable[str]) -> dict[str, Any]:
+    """A comparison's sign goes to the end of its key, where `search_runs` looks for it."""
+    md: dict[str, Any] = {}
+    for text in texts:
+        if not (match := re.fullmatch(r"(?s)\s*([^<>=]+?)\s*(?:=|([<>]=?|!=)\s*)(.*)", text)):
+            raise InputError(
+                f"{text!r} is not of the form KEY=VALUE, such as sample=chip7. Put a range in "
+                "quotes, as in 'wavelength_nm>=1540', or the shell takes > and < for itself."
+            )
+        key = match[1] + (match[2] or "")
+        while match[2] and key in md:  # as in sample!=a and sample!=b
+            key += " "
+        if key in md:
+            raise InputError(f"{key!r} is given twice. Give each key once.")
+        md[key] = parse_value(match[3])
+    return md
 
 
 def _bench_name(text: str | None) -> str | None:
@@ -115,6 +144,15 @@ def open_run(args: argparse.Namespace, *, running: bool = False) -> Any:
     raise InputError(f"The run {args.run!r} is still being recorded. Wait until it has ended.")
 
 
+def result_file(name: str | None) -> Any:
+    """The codebook, tuning or fit in the file that RUN names; None if it names a run."""
+    if not (name and Path(name).suffix):
+        return None
+    from gm_bluesky.catalog.exchange.result_files import load_result
+
+    return load_result(name)
+
+
 def is_open(run: Any) -> bool:
     """Whether a run is still being recorded."""
     return bool((run.metadata.get("summary") or {}).get("outcome") == RUNNING)
@@ -128,7 +166,7 @@ def note_if_open(run: Any) -> None:
 
 def note(text: str) -> None:
     """Print a remark that is not part of the result."""
-    print(text, file=sys.stderr)
+    hint(text)
 
 
 def printable(value: object) -> str:

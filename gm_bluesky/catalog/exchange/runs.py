@@ -1,7 +1,9 @@
 """Whole runs from one catalog to another, directly or through a file."""
 
 import codecs
+import contextlib
 import gzip
+import shlex
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -11,6 +13,8 @@ from typing import Any
 
 from gm_bluesky._util.files import FilePath, Location, replacing
 from gm_bluesky.catalog.access import sync_catalog
+from gm_bluesky.catalog.exchange import readings
+from gm_bluesky.catalog.exchange.result_files import NOUNS, load_result
 from gm_bluesky.catalog.journal.file import (
     Documents,
     is_closed,
@@ -29,6 +33,8 @@ from gm_bluesky.errors import InputError
 from gm_bluesky.records.outcomes import INTERRUPTED
 
 SUFFIXES = (".jsonl", ".jsonl.gz")
+# How a run's file starts, whatever its name is. The last is gzip's mark.
+_RUN_STARTS = (b'{"gm_bluesky_journal"', b'["start"', b"\x1f\x8b")
 
 
 @dataclass(frozen=True)
@@ -116,14 +122,30 @@ def _sources(source: FilePath, runs: list[str | int]) -> Iterator[Documents]:
             yield read_journal(origin.journal(uid))
 
 
+def _refuse_other_export(path: Path) -> None:
+    """Say what a file is, and what to do with it, if its ending is that of another export."""
+    if path.suffix.lower() not in (".json", *readings.SUFFIXES):
+        return
+    noun = None
+    with contextlib.suppress(InputError):
+        noun = NOUNS[type(load_result(path))]
+    if noun:
+        option = "--bench" if noun == "fit" else f"--{noun}"
+        raise InputError(
+            f"{path} holds a {noun}, not a run, and needs no import. Give its name to {option}, "
+            f"or look at it with: gm-bluesky show {shlex.quote(str(path))}"
+        )
+    raise InputError(
+        f"{path} is not a run of 'gm-bluesky export', which ends in {' or '.join(SUFFIXES)}. "
+        f"If it holds readings, fit them with: gm-bluesky fit {shlex.quote(str(path))}"
+    )
+
+
 def _read_file(path: Path) -> Documents:
     """Yield the documents of an exported run, and refuse a file that holds less or more."""
     with path.open("rb") as raw:
-        if path.suffix.lower() == ".json" and raw.peek(1).startswith(b"{\n"):
-            raise InputError(
-                f"{path} is not a run of 'gm-bluesky export'. A codebook or a tuning needs no "
-                "import: give its file's name wherever one is asked for."
-            )
+        if not raw.peek(1).removeprefix(codecs.BOM_UTF8).startswith(_RUN_STARTS):
+            _refuse_other_export(path)
         if raw.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             raise InputError(
                 f"{path} was saved again as UTF-16. Use the file that export wrote, or save it "

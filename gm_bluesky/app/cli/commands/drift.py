@@ -3,6 +3,7 @@
 import argparse
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from gm_bluesky.app.cli import catalog_options
 from gm_bluesky.app.cli.options import add_catalog, add_json, print_json
@@ -14,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "old", metavar="OLD", help=f"a codebook file, 'latest', {catalog_options.RUN_HELP}"
     )
     parser.add_argument(
-        "new", nargs="?", metavar="NEW", help="default: the bench's newest codebook"
+        "new", nargs="?", metavar="NEW", help="default: the bench's newest calibration"
     )
     parser.add_argument(
         "--volts-per-turn", type=float, metavar="V", help="for codebooks that do not know it"
@@ -26,16 +27,33 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from gm_bluesky.catalog import codebook_drift, find_run
+    from gm_bluesky.catalog import codebook_drift, find_run, search_runs
     from gm_bluesky.catalog.codebooks import named_codebook
+    from gm_bluesky.catalog.columns import CHECK
     from gm_bluesky.optics.codebook import share_text
 
     catalog = partial(catalog_options.open_existing, args.catalog)
-    old, bench = named_codebook(args.old, catalog), None
-    if args.new in (None, "latest") and old.uid:
+
+    def start_of(uid: str | None) -> Any:
         with suppress(InputError):  # a file may come from another catalog
-            bench = find_run(catalog(), old.uid).metadata["start"].get("bench")
-    new = named_codebook(args.new, catalog, bench)
+            return find_run(catalog(), uid).metadata["start"] if uid else {}
+        return {}
+
+    old, name = named_codebook(args.old, catalog), args.new
+    bench = start_of(old.uid).get("bench") if name in (None, "latest") else None
+    new = named_codebook(name, catalog, bench)
+    if name in (None, "latest") and start_of(new.uid).get("plan_name") == CHECK:
+        found = search_runs(catalog(), bench=bench, has_codebook=True, outcome=name and "success")
+        uids = (row["uid"] for row in found if row["plan_name"] != CHECK)
+        newest = next(uids, None)
+        if newest and start_of(newest)["time"] > start_of(old.uid).get("time", 0):
+            new = named_codebook(newest, catalog)
+    for book in (new, old) if np.array_equal(old.volts, new.volts) else (new,):
+        if book.calibrated_shares is not None or start_of(book.uid).get("plan_name") == CHECK:
+            raise InputError(
+                f"Run {catalog_options.printable(book.uid)[:8]} is a check, which measures power "
+                "fractions and no phases. Calibrate again, and compare the two calibrations."
+            )
     drift = codebook_drift(old, new, args.volts_per_turn)
     rms = np.sqrt(np.mean(drift**2, axis=1))
     if args.json:

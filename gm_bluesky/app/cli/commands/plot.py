@@ -1,16 +1,16 @@
 """``gm-bluesky plot``: draw a stored run, in a window or a file."""
 
 import argparse
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from gm_bluesky._util.files import replacing
-from gm_bluesky.app.cli import catalog_options, options
+from gm_bluesky.app.cli import catalog_options, figure_options, options
 from gm_bluesky.errors import InputError
-
-_ENDINGS = (".png", ".pdf", ".svg")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    catalog_options.add_run(parser)
+    catalog_options.add_run(parser, files=True)
     parser.add_argument(
         "-o",
         "--output",
@@ -29,19 +29,57 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--since", metavar="WHEN", help="draw the drift of the run's bench since then"
     )
+    figure_options.add_figure_options(parser)
     catalog_options.add_receiver_options(parser)
     options.add_catalog(parser)
     options.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.output and not args.output.lower().endswith(_ENDINGS):
-        raise InputError(f"Cannot draw into {args.output}: end its name in {', '.join(_ENDINGS)}.")
-    from matplotlib.figure import Figure
+    endings = figure_options.ENDINGS
+    if args.output and not args.output.lower().endswith(endings):
+        raise InputError(f"Cannot draw into {args.output}: end its name in {', '.join(endings)}.")
+    from gm_bluesky.catalog.exchange.result_files import as_run
+    from gm_bluesky.optics.model import TransferModel
+    from gm_bluesky.views.sheets import plot_fit, plot_run
 
+    held, history = catalog_options.result_file(args.run), None
+    if held is None:
+        record, history = _stored(args)
+        uid, name = record.start["uid"], catalog_options.short_name(record.start["uid"])
+    elif args.since or "drift" in args.kind:
+        raise InputError("Drift is drawn from a catalog's runs. Name a run in place of the file.")
+    else:
+        uid, name = getattr(held, "uid", None), Path(args.run).stem
+    if isinstance(held, TransferModel):
+        if args.port or set(args.kind) - {"matrix"}:
+            raise InputError(
+                "A saved fit has only its matrix to draw. Leave out --kind and --port."
+            )
+        draw = partial(plot_fit, held, Path(args.run).name)
+    else:
+        draw = partial(
+            plot_run,
+            record if held is None else as_run(held, args.run),
+            kinds=args.kind,
+            port=args.port,
+            loss_db=args.loss_db,
+            dark_counts=args.dark_counts,
+            history=history,
+        )
+    output = figure_options.deliver(args, draw, args.output, f"{name}.png")
+    if args.json:
+        options.print_json(
+            {"uid": uid, "file": output} | ({"data": args.data} if args.data else {})
+        )
+    elif output:
+        print(f"Wrote {output}.")
+    return 0
+
+
+def _stored(args: argparse.Namespace) -> tuple[Any, Any]:
+    """The run, and its bench's history if drift is to be drawn."""
     from gm_bluesky.catalog import codebook_history, find_run, record_of
-    from gm_bluesky.views.screens import start_qt, window_for
-    from gm_bluesky.views.sheets import LARGEST, plot_run
 
     catalog = catalog_options.open_existing(args.catalog, running=True)
     found = find_run(catalog, args.run)
@@ -58,27 +96,5 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(
                 "Drift needs two or more codebooks of the run's bench. Calibrate again."
             )
-    window = not (args.output or args.json) and start_qt()
-    figure = plot_run(
-        record,
-        window_for(*LARGEST) if window else Figure(),
-        kinds=args.kind,
-        port=args.port,
-        loss_db=args.loss_db,
-        dark_counts=args.dark_counts,
-        history=history,
-    )
     catalog_options.note_if_open(found)
-    if window:
-        import matplotlib.pyplot as plt
-
-        plt.show()
-        return 0
-    output = args.output or f"{catalog_options.short_name(start['uid'])}.png"
-    with replacing(output) as draft:
-        figure.savefig(draft, dpi=120)
-    if args.json:
-        options.print_json({"uid": start["uid"], "file": output})
-    else:
-        print(f"Wrote {output}.")
-    return 0
+    return record, history

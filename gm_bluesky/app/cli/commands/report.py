@@ -3,10 +3,13 @@
 import argparse
 import time
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from gm_bluesky._util.files import replacing
 from gm_bluesky.app.cli import catalog_options, options
+from gm_bluesky.app.cli.hints import quoted
 from gm_bluesky.app.defaults import HOLDS
 from gm_bluesky.errors import InputError
 from gm_bluesky.records.outcomes import RUNNING
@@ -15,7 +18,10 @@ from gm_bluesky.records.outcomes import RUNNING
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "With --since, or any other filter, the page sums up all the runs that match."
     parser.add_argument(
-        "run", nargs="?", metavar="RUN", help=f"{catalog_options.RUN_HELP} (the default)"
+        "run",
+        nargs="?",
+        metavar="RUN",
+        help=f"{catalog_options.RUN_HELP} (the default); or the file of a codebook or a tuning",
     )
     parser.add_argument(
         "-o", "--output", metavar="FILE", help="default: report-UID.html, or summary-TIME.html"
@@ -35,12 +41,14 @@ def run(args: argparse.Namespace) -> int:
     if filters and args.run:
         raise InputError("Give a run, or filters such as --since, but not both.")
 
-    catalog = catalog_options.open_existing(args.catalog, running=not filters)
+    catalog = partial(catalog_options.open_existing, args.catalog, running=not filters)
     receiver = {"loss_db": args.loss_db, "dark_counts": args.dark_counts}
     if filters:
-        page, name, told = _night(catalog, filters, receiver)
+        page, name, told = _night(catalog(), filters, receiver)
+    elif (held := catalog_options.result_file(args.run)) is not None:
+        page, name, told = _file(held, Path(args.run), receiver)
     else:
-        page, name, told = _one(catalog, args.run or "last", receiver)
+        page, name, told = _one(catalog(), args.run or "last", receiver)
     output = args.output or name
     with replacing(output) as draft:
         draft.write_text(page, encoding="utf-8")
@@ -52,6 +60,15 @@ def run(args: argparse.Namespace) -> int:
 
 
 _Report = tuple[str, str, dict[str, Any]]  # the page, its default name, and what --json adds
+
+
+def _file(held: Any, path: Path, receiver: dict[str, float]) -> _Report:
+    from gm_bluesky.catalog.exchange.result_files import NOUNS, as_run
+    from gm_bluesky.views.report import run_report
+
+    if NOUNS[type(held)] == "fit":
+        raise InputError(f"A saved fit has no report. Draw it with: gm-bluesky plot {quoted(path)}")
+    return run_report(as_run(held, path), **receiver), f"report-{path.stem}.html", {"uid": held.uid}
 
 
 def _one(catalog: Any, name: str, receiver: dict[str, float]) -> _Report:
