@@ -295,7 +295,7 @@ def test_the_stock_clients_work(queue):
         timeout_recv=60,
     )
     try:
-        api.item_add(BPlan("phase_sweep", ["detectors"], ["mirrors.m2"], 0, 10, 3))
+        api.item_add(BPlan("phase_sweep", ["detectors"], ["mirrors.m2"], 0, 30, 24))
         api.queue_start()
     finally:
         api.close()
