@@ -53,7 +53,7 @@ def _series(ax: Axes) -> Iterator[tuple[Any, ...]]:
     """Each artist with its x and y, and a grid with its cells. A diagram's strokes are not data."""
     behind = [line for line in ax.lines if line.get_gid() == BEHIND]
     for line in behind or ax.lines:
-        if line.get_transform() == ax.transData and np.size(line.get_xdata()):
+        if line.get_transform() is ax.transData and np.size(line.get_xdata()):
             yield line, line.get_xdata(), line.get_ydata()
     if behind:
         return

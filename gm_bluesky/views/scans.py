@@ -203,5 +203,5 @@ def _sweep(record: RunRecord) -> tuple[Floats, Floats]:
 
 
 def _drive_label(record: RunRecord) -> str:
-    apparatus, names = apparatus_of(record), swept_names(record)
-    return f"{apparatus.shifter} {apparatus.drive} ({apparatus.unit}){f': {names}' * bool(names)}"
+    apparatus = apparatus_of(record)
+    return f"{apparatus.drive.capitalize()} of {swept_names(record)} ({apparatus.unit})"

@@ -45,5 +45,8 @@ def plot_against(table: Any, x: str, y: str, ax: Axes) -> Axes:
     for column, axis in ((x, ax.xaxis), (y, ax.yaxis)):
         if column == "time":
             time_ticks(axis, table["time"].dt.tz)
+        elif isinstance(table[column].iloc[0], str):  # the user's text, which is not TeX
+            for text in axis.get_ticklabels():
+                text.set_parse_math(False)
     side_legend(ax)
     return ax

@@ -39,7 +39,7 @@ def lab(tmp_path_factory):
             ok=scan < 4,
             uid=f"run{scan}",
         )
-        md = {"wavelength_nm": wavelength, "sample": "=1+1", "port": "left", "lot": {"wafer": scan}}
+        md = {"wavelength_nm": wavelength, "sample": "=1+1", "port": "$^$", "lot": {"wafer": scan}}
         *run, stop = codebook_run(book, scan_id=scan, plan_name=plan, bench="b", **md)
         run[0][1]["uid"] = book.uid
         run += make_run([{"room": 20.0 + scan}, {"room": 0.0}], stream="baseline")[1:-1]
@@ -62,7 +62,7 @@ def test_the_history_has_metadata_the_baseline_and_v2pi(lab):
     np.testing.assert_array_equal(runs["volts_per_turn"], [11, 12, 13, np.nan])
     assert runs["wavelength_nm"].tolist() == [*WAVELENGTHS, 1310]
     assert runs["room"].tolist() == [21, 22, 23, 24]
-    assert (runs["md.port"].iloc[0], runs["lot.wafer"].iloc[1]) == ("left", 2)
+    assert (runs["md.port"].iloc[0], runs["lot.wafer"].iloc[1]) == ("$^$", 2)
 
 
 @pytest.mark.parametrize("name", ["runs", "history"])
@@ -85,6 +85,11 @@ def test_one_column_is_drawn_against_another(gm, name):
     assert imread("volts_per_turn_against_wavelength_nm.png").shape[:2] == (504, 840)
     points = pandas.read_csv("a.csv").sort_values("x")
     assert points[["x", "y"]].to_numpy().tolist() == [[980, 12], [1540.5, 13], [1550, 11]]
+
+
+def test_text_on_an_axis_is_not_read_as_tex(gm):
+    gm("history", "--plot", "worst", "--against", "md.port", "-o", "a.svg")
+    assert ">$^$</text>" in Path("a.svg").read_text("utf-8")
 
 
 def test_a_check_has_no_drift(gm):
@@ -168,8 +173,8 @@ def test_a_stored_sweep_gives_its_fit(tmp_path, monkeypatch):
     assert row["columns"] == {"hysteresis": fit["hysteresis"]}
     gm("report", "-o", "a.html")
     for text in (gm("show").out, Path("a.html").read_text("utf-8")):
-        assert "mirrors_m1" in text and "grow with the span of volts" in text
+        assert "mirror 1" in text and "grow with the span of volts" in text
     gm("plot", "--data", "a.csv")
     out = pandas.read_csv("a.csv").query("series == 'Fitted phase, out'")
-    assert out["x_label"].iloc[0].endswith("mirrors_m1")
+    assert out["x_label"].iloc[0] == "Voltage of mirror 1 (V)"
     assert np.ptp(out["y"]) == pytest.approx(2 * np.pi * fit["turns"], rel=0.02)
