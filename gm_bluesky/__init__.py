@@ -1,4 +1,4 @@
-"""Learn and hold the codebook of a Green Machine with Bluesky.
+"""Calibrate a Green Machine, and lock its phases, with Bluesky.
 
 Names load on first use, so that the command line starts quickly.
 """

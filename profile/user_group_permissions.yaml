@@ -7,7 +7,7 @@ user_groups:
     forbidden_devices: [":^_:?.*"]
     allowed_functions: [null]
     forbidden_functions: [":^_"]
-  # The group of the stock clients: every plan, and every device down to detectors.pd1.gain.
+  # The group of the standard clients: every plan, and every device down to detectors.pd1.gain.
   primary:
     allowed_plans: [":.*"]
     allowed_devices: [":?.*:depth=3"]

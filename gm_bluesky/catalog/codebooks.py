@@ -44,32 +44,33 @@ def latest_codebook(catalog: Any, bench: str | None = None, **filters: Any) -> C
 
 
 def codebook_drift(old: Codebook, new: Codebook, volts_per_turn: float | None = None) -> Floats:
-    """Return how far each codeword's phases moved: ports x mirrors, in radians.
+    """Return how far each codeword's phases moved: ports x phase shifters, in radians.
 
-    A phase common to all mirrors changes no port's light, so it is taken out of each row, and so
-    are whole turns. Give `volts_per_turn` if neither codebook knows it.
+    A phase common to all phase shifters changes no port's light, so it is taken out of each row,
+    and so are multiples of 2π. Give `volts_per_turn` if neither codebook knows it.
     """
     if old.volts.shape != new.volts.shape:
         sizes = " and ".join("{} x {}".format(*book.volts.shape) for book in (old, new))
         raise InputError(f"Codebooks of {sizes} cannot be compared. Pick two of one bench.")
     if volts_per_turn is not None and not np.all(np.abs(volts_per_turn) > 0):
-        raise InputError(f"Volts per turn cannot be {volts_per_turn}.")
+        raise InputError(f"V2π cannot be {volts_per_turn}.")
     ruler = _ruler(_best([old, new]), volts_per_turn)
     before, after = _phases(old, ruler), _phases(new, ruler)
     if before is None or after is None:
-        raise InputError("Neither codebook knows its volts per turn. Give volts_per_turn.")
+        raise InputError("Neither codebook knows its V2π. Give volts_per_turn.")
     return _without_common_phase(after - before)
 
 
 def codebook_history(catalog: Any, bench: str | None = None, **filters: Any) -> Any:
     """Return a pandas DataFrame with a row for each port of each codebook, oldest first.
 
-    Beside the run's own columns it has ``port``, ``share``, ``measured`` (False where the share is
-    only predicted), ``share_error``, ``actuator``, ``readout``, ``phase_1`` … (radians, from mirror
-    1's) and ``drift``: the rms of `codebook_drift` since the bench's last verified calibration.
-    Then come ``worst_share``, ``mean_share``, ``volts_per_turn`` (the phase shifters' mean V2π),
-    ``hysteresis``, the user's metadata, and the signals of the baseline as the run began. A check
-    measures no drift, V2π or hysteresis, and has NaN there. Filters are those of `search_runs`.
+    Beside the run's own columns it has ``port``, ``share``, ``measured`` (False where the power
+    fraction is only predicted), ``share_error``, ``actuator``, ``readout``, ``phase_1`` … (radians,
+    from phase shifter 1's) and ``drift``: the rms of `codebook_drift` since the bench's last
+    verified calibration. Then come ``worst_share``, ``mean_share``, ``volts_per_turn`` (the phase
+    shifters' mean V2π), ``hysteresis``, the user's metadata, and the signals of the baseline as the
+    run began. A check measures no drift, V2π or hysteresis, and has NaN there. Filters are those of
+    `search_runs`.
     """
     import pandas
     from dateutil.tz import tzlocal

@@ -35,6 +35,6 @@ def replay(run: Any, *callbacks: Callback) -> int:
 def record_of(run: Any, *, brief: bool = False) -> RunRecord:
     """Load a whole run into memory, by the fastest way there is.
 
-    With `brief`, a long hold comes as the means of its readings, which is enough to draw it.
+    With `brief`, a long phase lock comes as the means of its readings, which is enough to draw it.
     """
     return RunRecord.from_documents(documents_of(run), brief=brief)

@@ -73,9 +73,9 @@ def search_runs(
 
     `since` and `until` bound the start time; `until` includes all of a day that it names.
     `outcome` is success, unverified, stopped, abort, fail or interrupted. `min_share` and
-    `max_share` bound the worst port's share, measured or predicted, from 0 to 1. `md` matches the
-    user's metadata by its words, so 7 finds "7" too, and a dotted key reaches into a dictionary.
-    A key may end in >=, >, <=, < or !=, as in ``{"wavelength_nm >=": 1540}``.
+    `max_share` bound the worst port's power fraction, measured or predicted, from 0 to 1. `md`
+    matches the user's metadata by its words, so 7 finds "7" too, and a dotted key reaches into a
+    dictionary. A key may end in >=, >, <=, < or !=, as in ``{"wavelength_nm >=": 1540}``.
     `catalog` may be the result of a databroker search.
     """
     if limit is not None and limit < 1:
@@ -259,5 +259,7 @@ def _share(share: float | None) -> float | None:
     if share is None:
         return None
     if not (isinstance(share, numbers.Real) and 0 <= share <= 1):
-        raise InputError(f"A share lies between 0 and 1, such as 0.95 for 95 %; got {share!r}.")
+        raise InputError(
+            f"A power fraction lies between 0 and 1, such as 0.95 for 95 %; got {share!r}."
+        )
     return float(share)

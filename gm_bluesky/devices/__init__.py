@@ -1,4 +1,4 @@
-"""Ophyd devices: banks of mirrors, photodiodes and shutters, and their members.
+"""Ophyd devices: banks of phase shifters, photodiodes and shutters, and their members.
 
 A bank is the same class on every bench. A driver, which is an `Outputs` or an `Inputs`, connects
 it to the hardware or to the simulator. A `Burst` plays both banks on a card's `Clock`.

@@ -171,7 +171,7 @@ def ramp(start: Floats, end: Floats, largest: float) -> Floats:
 
 
 class Mirror(Actuator):
-    """One mirror, in its bank's units."""
+    """One phase shifter, in its bank's units."""
 
     @property
     def egu(self) -> str:
@@ -179,12 +179,13 @@ class Mirror(Actuator):
 
 
 class MirrorBank(ActuatorBank):
-    """Piezo mirrors or heaters `m1`, `m2`, ... Reading gives their readbacks.
+    """Phase shifters (piezos or heaters) `m1`, `m2`, ... Reading gives their readbacks.
 
     Parameters
     ----------
-    limits : (low, high), each one number or one for each mirror. Nothing outside is ever sent.
-    settle_time : seconds to wait after the mirrors have arrived.
+    limits : (low, high), each one number or one for each phase shifter. Nothing outside is ever
+        sent.
+    settle_time : seconds to wait after the phase shifters have arrived.
     max_step : a longer move is made in steps of at most this many volts; 0 for any step.
     step_time : seconds between such steps.
     units : "V", or "A" for heaters that are driven by current.
@@ -312,7 +313,7 @@ class Shutter(Actuator):
 
 
 class ShutterBank(ActuatorBank):
-    """Shutters `s1`, `s2`, ..., one in front of each mirror: 1 is open and 0 closed."""
+    """Shutters `s1`, `s2`, ..., one in front of each phase shifter: 1 is open and 0 closed."""
 
     member_class = Shutter
     member_prefix = "s"

@@ -25,7 +25,7 @@ _MOST_VALUES = 50_000_000  # in one table, with its ramps: 400 MB
 
 
 class Burst:
-    """A stock Bluesky flyer. It becomes ``mirrors.flyer``, where the plans find it.
+    """A standard Bluesky flyer. It becomes ``mirrors.flyer``, where the plans find it.
 
     `prepare` takes rows x phase shifters, or a `BurstTable`. The event pages have the fields of
     both banks. The banks' limits, power cap, `max_step`, gains and dark levels all apply.

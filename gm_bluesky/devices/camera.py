@@ -302,7 +302,7 @@ def camera_detectors(
     background : "around" subtracts what a border around each region reads in the same frame. Or
         give a pixel's dark value, or a region that no port lights.
     saturation : the value at which a pixel saturates; 0 if unknown.
-    discard : frames to pass over before each reading, as the camera took them before the move.
+    discard : frames to skip before each reading, as the camera took them before the move.
         By default the first readings count them.
     timeout : seconds for a frame.
     """

@@ -20,7 +20,7 @@ Channels = list[int]
 
 
 class Driver:
-    """What all drivers share."""
+    """What all drivers have in common."""
 
     sources: Sequence[str]  #: one for each channel, as recorded in a run's descriptors
     blocking = True  #: False if every call returns at once, which saves the bank a thread
@@ -34,7 +34,7 @@ class Driver:
 
 
 class Outputs(Driver, ABC):
-    """Drives mirrors, in volts or amperes, or shutters, as 0 and 1."""
+    """Drives phase shifters, in volts or amperes, or shutters, as 0 and 1."""
 
     @abstractmethod
     def write(self, channels: Channels, values: Floats, stopped: Event) -> None:
@@ -88,7 +88,7 @@ class Timing:
 
     #: Settings a second.
     rate: float
-    #: Samples that are passed over after each change. Sample 0 is taken on the edge that makes
+    #: Samples that are skipped after each change. Sample 0 is taken on the edge that makes
     #: the change, and so belongs to the setting before.
     settle_samples: int = 3
     #: Samples that then make one reading.

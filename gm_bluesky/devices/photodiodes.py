@@ -149,7 +149,10 @@ class PhotodiodeBank(Bank):
         if not self._warned and saturated.any():
             self._warned = True
             names = ", ".join(self.member_name(int(i)) for i in np.flatnonzero(saturated))
-            message = f"{names} saturated, so shares are wrong. Lower the laser power or the gain."
+            message = (
+                f"{names} saturated, so the power fractions are wrong. "
+                "Lower the laser power or the gain."
+            )
             warnings.warn(message, SaturationWarning, stacklevel=3)
 
     def known(self, channels: Channels) -> bool:

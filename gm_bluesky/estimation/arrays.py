@@ -31,7 +31,7 @@ def fit_transfer_matrix(
     readout: str = "power",
     wiring: Mapping[str, Sequence[int]] | None = None,
 ) -> TransferModel:
-    """Fit the transfer matrix, and each mirror's response, to readings.
+    """Fit the transfer matrix, and each phase shifter's response, to readings.
 
     The model has hysteresis, crosstalk, a nonlinearity, drift, a background and detectors that
     compress only where those help it to predict readings that were held out. It ignores outliers.
@@ -40,14 +40,14 @@ def fit_transfer_matrix(
     Parameters
     ----------
     volts : array
-        Readings x mirrors, in the order they were taken, in any units. Random probes over about a
-        turn do best, from three times as many as there are mirrors. Sweeps of one mirror at a
-        time work too.
+        Readings x phase shifters, in the order they were taken, in any units. Random test patterns
+        over about 2π do best; take at least three for each shifter. Sweeps of one phase shifter at
+        a time work too.
     powers : array
         Readings x ports, in any units. One column of volts or of powers may be a plain list.
     volts_per_turn : float or list of float
-        Roughly, for all mirrors or for each, in the units of ``volts``. For a heater it is the
-        drive that gives one turn from zero. Without it the fit needs more readings.
+        A rough V2π, for all phase shifters or for each, in the units of ``volts``. For a heater it
+        is the drive that gives 2π from zero. Without it the fit needs more readings.
     approached : bool or list of bool
         For all readings or for each: whether it was reached by way of the top and then the bottom
         of the range, as a codeword is.
@@ -57,8 +57,8 @@ def fit_transfer_matrix(
     readout : str
         "power", "counts" (photons) or "dB" (dB or dBm). The model predicts linear powers.
     wiring : dict
-        The butterfly's line of each mirror ("inputs") and port ("outputs"), if you know them.
-        If they fit, the model has ``stages``.
+        The port mapping: the waveguide of each phase shifter ("inputs") and port ("outputs"), if
+        you know them. If they fit, the model has ``stages``.
 
     Returns
     -------
@@ -89,7 +89,7 @@ def check_readings(path: Floats, light: Floats) -> None:
     if path.size + light.size > MAX_VALUES:
         raise InputError(f"A fit takes at most {MAX_VALUES:,} values; give fewer readings.")
     if not np.ptp(path, axis=0).any():
-        raise InputError("No mirror moves in these readings; vary the volts over about a turn.")
+        raise InputError("No phase shifter moves in these readings; vary each phase over about 2π.")
     if not (light.mean(axis=0) > -light.std(axis=0) * _ABOUT_ZERO).any():
         raise InputError(
             "powers holds no light: every port is mostly negative. If the detectors' voltage falls "
@@ -106,7 +106,7 @@ def checked_turns(volts_per_turn: ArrayLike, mirrors: int) -> Floats:
     if not (np.isfinite(turns).all() and turns.all()):
         raise InputError(
             f"volts_per_turn is {volts_per_turn!r}; give one non-zero number, one for each of the "
-            f"{mirrors} mirrors, or None to have it found."
+            f"{mirrors} phase shifters, or None to have it found."
         )
     return turns.copy()
 

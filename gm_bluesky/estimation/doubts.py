@@ -19,7 +19,7 @@ from gm_bluesky.estimation.posterior import Estimate
 from gm_bluesky.model.networks.dense import DenseNetwork
 from gm_bluesky.model.readings import Readings
 
-_AT_RANDOM = "Set all mirrors at random, and independently, over a turn."
+_AT_RANDOM = "Set all phase shifters at random, and independently, over 2π."
 _CAUSES = (
     "the columns, volts_per_turn, noise, drift, saturation, and that each shifter is on an input."
 )
@@ -92,8 +92,8 @@ def _aliased(found: Estimate, nominal: Floats | None) -> str:
         return ""
     other = ", or give volts_per_turn" if nominal is None else ""
     return (
-        f"The settings of {numbered('mirror', aliased)} are too few, or too far apart, to tell one "
-        f"volts per turn from another. Add settings between them{other}."
+        f"The settings of {numbered('phase shifter', aliased)} are too few, or too far apart, to "
+        f"determine V2π. Add settings between them{other}."
     )
 
 
@@ -112,13 +112,13 @@ def _few_settings(found: Estimate) -> str:
     counts = np.array([len(_settings(each)) for each in readings.efforts.T[: readings.shifters]])
     if (counts == 1).any():
         return (
-            f"No reading moves {numbered('mirror', counts == 1)}; vary every mirror over a turn. "
-            "A reference arm needs no column of volts."
+            f"No reading moves {numbered('phase shifter', counts == 1)}; vary every shifter over "
+            "2π. A reference arm needs no column of volts."
         )
     if (few := counts < _FEWEST_SETTINGS).any():
         return (
-            f"There are only two distinct settings of {numbered('mirror', few)}, too few to tell "
-            "the phase between them. Use five or more, over a turn."
+            f"There are only two distinct settings of {numbered('phase shifter', few)}, too few to "
+            "tell the phase between them. Use five or more, spread over 2π."
         )
     return ""
 
@@ -137,9 +137,9 @@ def _moved_together(found: Estimate) -> str:
         return ""
     named = (tied > _INVOLVED * tied.max(axis=1, keepdims=True)).any(axis=0)
     return (
-        f"The volts of {numbered('mirror', named)} were swept together, so the readings cannot "
-        "tell their effects apart. Vary them independently. If they are always driven together, "
-        "give only one of their columns."
+        f"The volts of {numbered('phase shifter', named)} were swept together, so the readings "
+        "cannot tell their effects apart. Vary them independently. If they are always driven "
+        "together, give only one of their columns."
     )
 
 
@@ -150,7 +150,7 @@ def _few_readings(found: Estimate) -> str:
     if isinstance(found.model.network, DenseNetwork) and spare < 1 + 0.1 * inputs:
         return (
             f"{distinct} distinct readings are too few for "
-            f"{counted(found.readings.shifters, 'mirror')}; take at least {3 * inputs + 3}."
+            f"{counted(found.readings.shifters, 'phase shifter')}; take at least {3 * inputs + 3}."
         )
     return ""
 
@@ -200,9 +200,9 @@ def _extrapolated(found: Estimate) -> str:
     if tested and systematic(found) < CRITERIA.extrapolated_misfit:
         return ""
     return (
-        "The mirrors were swept one at a time, and some of the light reaches no detector. Such "
-        "readings cannot tell how the mirrors act together: nested or cascaded interferometers "
-        f"would give them too. Add other readings. {_AT_RANDOM}"
+        "The phase shifters were swept one at a time, and some of the light reaches no detector. "
+        "Such readings cannot tell how the shifters act together: nested or cascaded "
+        f"interferometers would give them too. Add other readings. {_AT_RANDOM}"
     )
 
 
@@ -217,7 +217,7 @@ def _silent_parts(found: Estimate) -> str:
             f"{_more_if_few(readings)} for saturation or a weak signal."
         )
     if (idle := found.idle[: readings.shifters]).any():
-        return f"The light does not respond to {numbered('mirror', idle)}; check drive and beam."
+        return f"The light does not respond to {numbered('shifter', idle)}; check drive and beam."
     return ""
 
 
@@ -226,12 +226,12 @@ def _loose(found: Estimate) -> str:
     loose = found.expected_loss > CRITERIA.undetermined_loss
     if span < (_MOST_OF_A_TURN if loose else CRITERIA.least_phase_span):
         return (
-            f"The readings span only {span:.1f} rad of each mirror's phase, and say little about "
-            "other codewords. Vary all mirrors independently over a turn."
+            f"The readings span only {span:.1f} rad of each shifter's phase, and say little "
+            "about other codewords. Vary all shifters independently over 2π."
         )
     if loose:
         return (
-            "The readings leave the matrix loose: a codeword may lose "
+            "The readings do not determine the matrix well: a codeword may lose "
             f"{percent(found.expected_loss, 0)}. Take more readings. {_AT_RANDOM}"
         )
     return ""

@@ -24,8 +24,8 @@ class Actuator:
     volts: Callable[[Floats], Floats] = lambda effort: effort
     memory: bool = False  #: whether its phase depends on where it has been
     heats: bool = False  #: whether effort is a cost, and spills over to its neighbours
-    noun: str = "mirror"  #: what figures and reports call one
-    flaw: str = "any curve"  #: what most keeps its phase from following its effort
+    noun: str = "phase shifter"  #: what figures and reports call one
+    flaw: str = "any nonlinearity"  #: what most keeps its phase from following its effort
 
     @property
     def least_drive(self) -> float:
@@ -73,7 +73,7 @@ ACTUATORS = {
             noun="heater",
             flaw="crosstalk",
         ),
-        Actuator("linear", "no memory, as a closed-loop stage"),
+        Actuator("linear", "no hysteresis, as in a closed-loop stage"),
     )
 }
 DEFAULT_ACTUATOR = Unstated("piezo")

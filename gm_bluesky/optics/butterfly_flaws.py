@@ -1,8 +1,9 @@
 """What is wrong inside a fitted butterfly, as far as intensities can tell.
 
-A loss that both lines of a coupler share looks the same before it as after it. So a line's loss
-here is what it loses beyond the other line of its coupler, and what they share is counted further
-on. A single lossy line shows where it is. A loss that all lines share does not show at all.
+A loss that is common to both waveguides of a coupler looks the same before it as after it. So a
+waveguide's loss here is what it loses beyond the other waveguide of its coupler, and their common
+loss is counted further on. A single lossy waveguide shows where it is. A loss common to all
+waveguides does not show at all.
 """
 
 from dataclasses import dataclass
@@ -39,13 +40,13 @@ class Flaw:
         if self.kind == "coupler":
             lower, upper = self.lines
             what = (
-                f"Coupler {self.number} of stage {self.stage} (lines {lower} and {upper}) crosses "
-                f"{100 * self.value:.1f} ± {percent(self.error)}"
+                f"Coupler {self.number} of stage {self.stage} (waveguides {lower} and {upper}) has "
+                f"a splitting ratio of {100 * self.value:.1f} ± {percent(self.error)}"
             )
         else:
             what = (
-                f"Line {self.number} into stage {self.stage} loses "
-                f"{self.value:.2f} ± {self.error:.2f} dB more than its partner"
+                f"Waveguide {self.number} into stage {self.stage} loses {self.value:.2f} ± "
+                f"{self.error:.2f} dB more than its partner"
             )
         return f"{what}, which costs {self.ports:,} ports {percent(self.cost, 2)} of their light."
 
@@ -78,7 +79,7 @@ def imbalances(stages: Butterfly) -> Floats:
 
 
 def find_flaws(stages: Butterfly, most: int = 5) -> Flaws:
-    """A butterfly's couplers and lines, and the ``most`` worst. Without errors it is exact."""
+    """A butterfly's couplers and waveguides, and the ``most`` worst. Without errors it is exact."""
     ports, imbalance = stages.ports, imbalances(stages)
     splitting_errors, imbalance_errors = (
         np.zeros(imbalance.shape) if errors is None else errors

@@ -23,10 +23,12 @@ if TYPE_CHECKING:
     import xarray
 
 CODEBOOK_FORMAT = 3
-ONE_DETECTOR = "A share needs two or more detectors, so this is the power, in the detector's units."
+ONE_DETECTOR = (
+    "A power fraction needs two or more detectors, so this is the power, in the detector's units."
+)
 _BEST = (
-    "Best is the most that any phases give, by the fit: stray light and uneven splitting take the "
-    "rest. A measured share scatters about it with the noise."
+    "Best is the best achievable fraction, according to the fit: stray light and uneven splitting "
+    "take the rest. Noise can put a measured power fraction above it."
 )
 _PER_PORT = ("shares", "share_errors", "calibrated_shares")
 _ARRAYS = ("volts", *_PER_PORT, "crosstalk", "limits", "volts_per_turn", "window")
@@ -45,26 +47,28 @@ class Codebook:
 
     Attributes
     ----------
-    volts : ports x mirrors, to be reached with `apply_codeword`.
-    shares : each port's share of all the light with its codeword applied, 0 to 1.
-    measured : for each port, True if its share was measured and False if it is only predicted.
-    share_errors : one standard deviation of each share, where photons were counted.
+    volts : ports x phase shifters, to be reached with `apply_codeword`.
+    shares : each port's power fraction with its codeword applied, 0 to 1.
+    measured : for each port, True if its power fraction was measured and False if it is only
+        predicted.
+    share_errors : one standard deviation of each power fraction, where photons were counted.
     ok, reason : False, with the cause, where the result could not be verified.
-    crosstalk : ``crosstalk[p, d]`` is the share at detector d with codeword p.
+    crosstalk : ``crosstalk[p, d]`` is the power fraction at detector d with codeword p.
     approach : how a codeword is reached. "full" is by the high and then the low limit, "window"
-        is by those and then twice round the window, and "direct" is straight.
-    limits, window : 2 x mirrors, the low and the high volts of each.
+        is by those and then twice round the span of volts in `window`, and "direct" is straight.
+    limits, window : 2 x phase shifters, the low and the high volts of each.
     actuator, readout : the kinds of phase shifter and of detector. Where these and the approach
         are left out, the bench that the codebook is used on decides them.
     power_cap : the most electrical power that the heaters were allowed together, if any.
-    wiring : the butterfly's line of each mirror and port, given or found; None for other devices.
+    wiring : the port mapping: the waveguide of each shifter and port, given or found; None for
+        other devices.
     note : what else is worth knowing of how it was learned.
-    volts_per_turn : per mirror, as measured; negative for a mirror known to be reversed.
+    volts_per_turn : V2π of each phase shifter, as measured; negative for one known to be reversed.
     model : the fitted `TransferModel`, if the method made one.
     method, readings, uid : how it was learned, at what cost, and in which run.
     power : the total light during verification, in the detectors' units, but never in dB.
     calibrated_shares, calibrated_power : after a check, what the calibration had measured. Later
-        checks and holds compare with these.
+        checks and phase locks compare with these.
     """
 
     volts: Floats
@@ -95,7 +99,9 @@ class Codebook:
     def __post_init__(self) -> None:
         volts = _finite("volts", self.volts)
         if volts.ndim != 2 or not volts.size:
-            raise InputError(f"A codebook's volts must be ports x mirrors, not {volts.shape}.")
+            raise InputError(
+                f"A codebook's volts must be ports x phase shifters, not {volts.shape}."
+            )
         ports, mirrors = volts.shape
         pair = (2, mirrors)
         shapes = (volts.shape, *[(ports,)] * len(_PER_PORT), (ports, ports), pair, (mirrors,), pair)
@@ -105,15 +111,17 @@ class Codebook:
             array = _finite(name, getattr(self, name))
             if array.shape != shape:
                 raise InputError(
-                    f"A codebook of {ports} ports and {mirrors} mirrors needs {name} of shape "
-                    f"{shape}, not {array.shape}."
+                    f"A codebook of {ports} ports and {mirrors} phase shifters needs {name} of "
+                    f"shape {shape}, not {array.shape}."
                 )
             object.__setattr__(self, name, array)
         for name in _POWERS:
             if (power := getattr(self, name)) is not None and _finite(name, power).ndim:
                 raise InputError(f"A codebook's {name} must be one number.")
         if self.model is not None and self.model.matrix.shape != volts.shape:
-            raise InputError(f"The codebook's model is not {ports} ports x {mirrors} mirrors.")
+            raise InputError(
+                f"The codebook's model is not {ports} ports x {mirrors} phase shifters."
+            )
         object.__setattr__(self, "ok", bool(self.ok))
         measured = _finite("measured", self.measured) != 0
         if measured.shape not in ((), (ports,)):
@@ -127,7 +135,7 @@ class Codebook:
         chosen("A codebook's readout", self.readout, READOUTS)
         chosen("A codebook's approach", self.approach, dict.fromkeys(("full", "window", "direct")))
         if (self.approach == "window") != (self.window is not None):
-            raise InputError("A codebook has a window if its approach is 'window', and only then.")
+            raise InputError("A codebook has a `window` if and only if its approach is 'window'.")
 
     @property
     def bench(self) -> BenchDescription:
@@ -141,7 +149,7 @@ class Codebook:
 
     @property
     def phases(self) -> Floats | None:
-        """Ports x mirrors in radians, from mirror 1's; None if the volts per turn are unknown.
+        """Ports x phase shifters in radians, from shifter 1's; None if V2π is unknown.
 
         They follow `TransferModel`'s convention, so ``model.powers(phases)`` gives their light.
         """
@@ -232,7 +240,7 @@ class Codebook:
 
     def _title(self) -> str:
         ports, mirrors = self.volts.shape
-        parts = [f"{ports} port{'s' * (ports > 1)} x {mirrors} mirrors", self.method]
+        parts = [f"{ports} port{'s' * (ports > 1)} x {mirrors} phase shifters", self.method]
         parts += [f"{self.readings} readings"] if self.readings else []
         parts += [f"run {self.uid[:8]}"] if self.uid else []
         return f"Codebook ({', '.join(filter(None, parts))}): {verdict(self.ok, self.reason)}"
@@ -243,18 +251,22 @@ class Codebook:
         shown = min(mirrors, _SHOWN_MIRRORS)
         worst = np.sort(np.argsort(self.shares, kind="stable")[:_SHOWN_PORTS])
         best = self.best_shares
-        header = ["port", "share" if ports > 1 else "power", *["best"] * (best is not None)]
+        header = ["port", "fraction" if ports > 1 else "power", *["best"] * (best is not None)]
         rows = [[*header, *(f"m{j + 1} (V)" for j in range(shown))]]
         for port in worst:
             volts = (f"{value:.2f}" for value in self.volts[port, :shown])
             ceiling = [] if best is None else [percent(best[port])]
             rows.append([str(port + 1), share_text(self, port), *ceiling, *volts])
-        cuts = [f"the {len(worst)} ports with the lowest shares"] if len(worst) < ports else []
-        cuts += [f"the first {shown} mirrors"] if shown < mirrors else []
+        cuts = (
+            [f"the {len(worst)} ports with the lowest power fractions"]
+            if len(worst) < ports
+            else []
+        )
+        cuts += [f"the first {shown} shifters"] if shown < mirrors else []
         notes = [f"Showing {' and '.join(cuts)}; .volts and .shares hold all."] if cuts else []
         notes += [ONE_DETECTOR] if ports == 1 else [] if best is None else [_BEST]
         if not self.measured.all():
-            notes.append(f"{self.measured.sum()} of {ports} shares were measured.")
+            notes.append(f"{self.measured.sum()} of {ports} power fractions were measured.")
         return rows, " ".join(filter(None, [*notes, self.note]))
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""What a phase sweep says about a mirror: its period, the fringes and its hysteresis."""
+"""What a phase sweep says about a phase shifter: its period, the fringes and its hysteresis."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,13 +29,13 @@ class FringeFit:
 
     Attributes:
         volts_per_turn: The mean over the outward sweep. Always positive: powers cannot tell which
-            way a mirror moves. For a heater it is the drive that gives one turn from zero.
+            way a phase shifter moves. For a heater it is the drive that gives 2π from zero.
         hysteresis: The loop's width at the middle of the sweep, as a fraction of the sweep, or
             None if the sweep did not come back that far.
         phase: In radians, from -π to π.
         visibility: Amplitude over mean, so it is only right once dark levels are subtracted.
             It is 0, with an error of 1, at a port without light.
-        turns: The length of the outward sweep.
+        turns: The length of the outward sweep, in units of 2π.
         residual: What the fit leaves, as a fraction of the fringes (both root mean square).
         actuator: The kind of phase shifter that was swept.
     """
@@ -62,7 +62,7 @@ class FringeFit:
             return ""
         return (
             f"The fit is poor: it leaves {100 * self.residual:.0f} % of the fringes. Look for "
-            "noise, drift, saturation, too few points, or unlike mirrors swept together."
+            "noise, drift, saturation, too few points, or unequal phase shifters swept together."
         )
 
     def predict(self, volts: ArrayLike, *, back: bool = False) -> Floats:
@@ -90,8 +90,8 @@ class FringeFit:
         if self.hysteresis is not None and self.hysteresis_error is not None:
             hysteresis = f"{_plus_minus(100 * self.hysteresis, 100 * self.hysteresis_error)} %"
         lines = [
-            f"Volts per turn  {_plus_minus(self.volts_per_turn, self.volts_per_turn_error)}"
-            f"  (mean over {self.turns:.1f} turns)",
+            f"V2π             {_plus_minus(self.volts_per_turn, self.volts_per_turn_error)}  (mean "
+            f"over {self.turns:.1f} × 2π)",
             f"Hysteresis      {hysteresis}"
             * (ACTUATORS[self.actuator].memory or bool(self.hysteresis)),
             f"{'Port':>4}  {'Visibility (%)':>16}  {'Phase (rad)':>18}",
@@ -106,11 +106,11 @@ class FringeFit:
 
 
 def fit_fringes(volts: ArrayLike, powers: ArrayLike, *, actuator: str = "piezo") -> FringeFit:
-    """Fit the fringes of a sweep of about half a turn to 50 turns.
+    """Fit the fringes of a sweep of about π to 50 × 2π.
 
     Args:
         volts: The swept voltage at each reading, in the order taken: one way, or out and back.
-            Take at least 8 points, and at least 4 a turn.
+            Take at least 8 points, and at least 4 per 2π.
         powers: Readings x ports, or one port's readings, in any units. Readings that are not
             finite are left out.
         actuator: "heater" if the phase follows the square of the voltage.
@@ -123,9 +123,9 @@ def fit_fringes(volts: ArrayLike, powers: ArrayLike, *, actuator: str = "piezo")
     solution = solve(sweep.position, sweep.back, sweep.powers)
     if solution is None:
         raise InputError(
-            "The sweep shows no fringe. Check that the light is on, that the mirror moves and that "
-            "its input and another are open. Take at least 4 points a turn and at most "
-            f"{MAX_TURNS} turns."
+            "The sweep shows no fringe. Check that the light is on, that the phase shifter moves "
+            "and that its input and another are open. Take at least 4 points per 2π, and sweep at "
+            f"most {MAX_TURNS} × 2π."
         )
     half = solution.terms[0]
     line = np.eye(len(solution.terms))[0]
@@ -138,8 +138,8 @@ def fit_fringes(volts: ArrayLike, powers: ArrayLike, *, actuator: str = "piezo")
         or (turns < 2 and 0 < visibility.max() < _FAINT)
     ):
         raise InputError(
-            "The sweep shows no fringe that can be told from drift. Sweep a wider range, of a turn "
-            "or more, and check that the mirror moves."
+            "The sweep shows no fringe that can be told from drift. Sweep a wider range, of 2π or "
+            "more, and check that the phase shifter moves."
         )
 
     _, cosine, sine = solution.ports
@@ -231,8 +231,8 @@ class _Sweep:
         reversals = moves[1:][np.diff(steps[moves]) != 0]
         if len(reversals) > 1:
             raise InputError(
-                "The voltages must go one way, or out and back once, in the order taken; "
-                f"these turn round {len(reversals)} times."
+                "The voltages must go one way, or out and back once, in the order taken; these "
+                f"reverse {len(reversals)} times."
             )
         far = reversals[0] if reversals.size else len(swept) - 1
         if (points := len(np.unique(swept[: far + 1]))) < MIN_POINTS:

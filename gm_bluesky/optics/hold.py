@@ -25,7 +25,7 @@ class Outage(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HoldResult:
-    """How a hold went. Shares are measured, and leave out readings in the dark."""
+    """How a phase lock went. Power fractions are measured, and leave out readings in the dark."""
 
     mean_share: float
     share: float  # over the last twenty or so readings
@@ -35,7 +35,7 @@ class HoldResult:
     unwinds: int
     ok: bool
     reason: str
-    power: float | None = None  #: at the end, if there is one detector, whose share is always 1
+    power: float | None = None  #: at the end, if there is one detector, whose fraction is always 1
     seconds: float | None = None  #: from its first light to its end; None before release 0.3.0
     seconds_in_lock: float | None = None  #: those, less the outages
     outages: tuple[Outage, ...] = ()  #: in order; of very many, the longest
@@ -74,11 +74,15 @@ class HoldResult:
         return [f"It was {self.uptime}.{cut}", *(f"Outage at {each}." for each in sorted(longest))]
 
     def __repr__(self) -> str:
-        light = f"Mean share {percent(self.mean_share)}, and {percent(self.share)} at the end."
+        light = (
+            f"Mean power fraction {percent(self.mean_share)}, and {percent(self.share)} at the end."
+        )
         if self.power is not None:
-            light = f"Power {self.power:.4g} at the end. A share needs two or more detectors."
+            light = (
+                f"Power {self.power:.4g} at the end. A power fraction needs two or more detectors."
+            )
         return (
-            f"Hold ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
-            f"{light} Relocks: {self.relocks}. Steps back by a turn: {self.unwinds}."
-            + "".join(f"\n{line}" for line in self.timeline())
+            f"Phase lock ({counted(self.readings, 'reading')}): "
+            f"{verdict(self.ok, self.reason)}\n{light} Relocks: {self.relocks}. 2π resets: "
+            f"{self.unwinds}." + "".join(f"\n{line}" for line in self.timeline())
         )

@@ -1,4 +1,4 @@
-"""Transfer matrices of Green Machines, their codebooks and their ceilings.
+"""Transfer matrices of Green Machines, their codebooks and their best achievable fractions.
 
 A transfer matrix is ports x inputs and maps input fields to output fields.
 """

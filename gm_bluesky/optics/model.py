@@ -33,26 +33,28 @@ class TransferModel:
 
     Attributes
     ----------
-    matrix : ports x mirrors, complex.
-    floor : per port, the light that does not interfere plus the detector's dark offset.
-    response : the mirrors' phase against volts.
+    matrix : ports x phase shifters, complex.
+    floor : each port's background: the light that does not interfere plus the detector's dark
+        offset.
+    response : the phase shifters' phase against volts.
     hysteresis : loop width over the range that was driven, as a fraction of that range.
     residual : rms misfit over the mean power, corrected for the number of fitted parameters.
-    uncertainty : the share that the worst port's codeword is expected to lose to fit errors.
+    uncertainty : the power fraction that the worst port's codeword is expected to lose to fit
+        errors.
     determined, reason : whether the data fix the matrix, and if not, why.
     residuals : readings x ports, measured minus fitted; not kept in files.
     prediction_error : rms error on readings that the fit did not use, over the mean power; None
         in a model that release 0.1.0 made.
     terms : the names of the terms that were fitted, such as hysteresis, crosstalk and saturation.
     readout : how the detectors read. The model's powers are linear, also where they read in dB.
-    stages : the butterfly's couplers and phases, if the fit used its wiring.
-    matrix_error : ports x mirrors: the rms error of each complex entry of the matrix. None in a
-        model of a release before 0.3.0.
-    detector_terms : by name, the parameters of the detector terms other than the floor.
+    stages : the butterfly's couplers and phases, if the fit used its port mapping.
+    matrix_error : ports x phase shifters: the rms error of each complex entry of the matrix. None
+        in a model of a release before 0.3.0.
+    detector_terms : by name, the parameters of the detector terms other than the background.
     notes : what the fit saw and survived, such as outliers or a detector that compresses.
     reference : per port, the field from an input that has no phase shifter, which is added to
         ``matrix @ exp(i phases)``. None if there is no such arm.
-    offset : per port, a large constant that the detector adds to the powers. None if the floor
+    offset : per port, a large constant that the detector adds to the powers. None if `floor`
         holds all of it.
     """
 
@@ -83,9 +85,9 @@ class TransferModel:
 
     @property
     def volts_per_turn(self) -> Floats:
-        """Per mirror; negative for one that moves against the others.
+        """V2π of each phase shifter; negative for one that moves against the others.
 
-        For a heater it is the drive that gives one turn from zero.
+        For a heater it is the drive that gives 2π from zero.
         """
         return self.response.v2pi
 
@@ -117,7 +119,7 @@ class TransferModel:
         return powers.reshape(*np.shape(phases)[:-1], -1)
 
     def codewords(self) -> Floats:
-        """Input phases (ports x mirrors) that give each port its best share of the light."""
+        """Input phases (ports x shifters) that give each port its best power fraction."""
         phases = best_codewords(all_inputs(self), self.floor, self.uncertainty)
         return phases if self.reference is None else wrap(phases[:, :-1] - phases[:, -1:])
 
@@ -183,10 +185,9 @@ class TransferModel:
         verdict = "determined" if self.determined else f"NOT determined: {self.reason}"
         error = f"prediction error {percent(self.prediction_error)} and "
         return (
-            f"<TransferModel {ports} ports x {mirrors} mirrors, "
-            f"{error * (self.prediction_error is not None)}"
-            f"residual {percent(self.residual)} of the mean power, "
-            f"{'; '.join([verdict, *self.notes])}>"
+            f"<TransferModel {ports} ports x {mirrors} phase shifters, "
+            f"{error * (self.prediction_error is not None)}residual {percent(self.residual)} of "
+            f"the mean power, {'; '.join([verdict, *self.notes])}>"
         )
 
 

@@ -1,4 +1,4 @@
-"""How good a receiver a measured codebook makes, and the limits to hold it against.
+"""How good a receiver a measured codebook makes, and the limits to compare it with.
 
 `photons` is always the mean number of photons in one symbol (one input of the device) as it
 arrives at the receiver. The limits are those of lossless receivers without dark counts.

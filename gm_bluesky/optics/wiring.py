@@ -1,4 +1,4 @@
-"""Read a butterfly's wiring, and its couplers, off a transfer matrix.
+"""Read a butterfly's port mapping, and its couplers, off a transfer matrix.
 
 Two inputs that meet in a coupler go on together. So their columns have one ratio at all the ports
 behind one of its outputs, and the opposite ratio at the others. That pairs the inputs and halves

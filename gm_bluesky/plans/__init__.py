@@ -1,4 +1,4 @@
-"""Bluesky plans and plan stubs, for any Movable mirrors and Readable detectors.
+"""Bluesky plans and plan stubs, for any Movable phase shifters and Readable detectors.
 
 These modules must not postpone their annotations: the queue server evaluates them.
 """

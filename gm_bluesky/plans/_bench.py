@@ -51,8 +51,8 @@ def for_search(
     kind = actuator_of(mirrors, actuator, book)
     if chosen("approach", approach, APPROACHES).probes.wipes and not kind.memory:
         raise InputError(
-            f"approach={str(approach)!r} wipes hysteresis, and actuator={kind.name!r} has none. "
-            "Leave the approach out."
+            f"approach={str(approach)!r} resets the hysteresis, and actuator={kind.name!r} has "
+            "none. Leave the approach out."
         )
     bounds = np.maximum(_checks.limits(limits, mirrors), kind.least_drive)
     if np.any(bounds[1] <= kind.least_drive):

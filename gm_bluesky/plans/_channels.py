@@ -127,13 +127,13 @@ def interferometer(
     movers = yield from join(mirrors, "mirrors")
     if movers.size < 2:
         raise InputError(
-            "This plan needs at least two mirrors, and one was given. Pass more, or use "
+            "This plan needs at least two phase shifters, and one was given. Pass more, or use "
             "phase_sweep for one."
         )
     if needs_shares and sensors.size < 2:
         raise InputError(
-            "A share needs at least two detectors, and one was given. Pass them all, or use "
-            "learn_codebook with method='fit', which can do with one."
+            "A power fraction needs at least two detectors, and one was given. Pass them all, or "
+            "use learn_codebook with method='fit', which can do with one."
         )
     return sensors, movers
 

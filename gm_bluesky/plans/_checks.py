@@ -47,7 +47,7 @@ def share(name: str, value: Any) -> float | None:
     if (value := plain(value)) is None:
         return None
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
-        raise InputError(f"{name} is {value!r}; give a share from 0 to 1, such as 0.95.")
+        raise InputError(f"{name} is {value!r}; give a power fraction from 0 to 1, such as 0.95.")
     return float(value)
 
 
@@ -77,7 +77,8 @@ def per_mirror(name: str, value: Any, mirrors: int) -> Floats:
         values = np.array([np.nan])
     if not np.isfinite(values).all():
         raise InputError(
-            f"{name} is {value!r}; give one finite number, or one for each of {mirrors} mirrors."
+            f"{name} is {value!r}; give one finite number, or one for each of {mirrors} phase "
+            "shifters."
         )
     return values
 
@@ -88,7 +89,7 @@ def within(name: str, volts: Floats, mirrors: Channels) -> None:
     rows = np.atleast_2d(volts)
     for row, index in np.argwhere((rows < low) | (rows > high))[:1]:
         raise InputError(
-            f"{name} would take mirror {index + 1} ({mirrors.owner(index)}) to "
+            f"{name} would take phase shifter {index + 1} ({mirrors.owner(index)}) to "
             f"{rows[row, index]:g} V, outside its limits. Keep from {low[index]:g} to "
             f"{high[index]:g} V."
         )
@@ -108,7 +109,7 @@ def limits(given: Any, mirrors: Channels) -> Floats:
         own = np.array(mirrors.own_limits())
         for index in np.flatnonzero(~np.isfinite(own).all(axis=0))[:1]:
             raise InputError(
-                f"Mirror {index + 1} ({mirrors.owner(index)}) has no limits of its own; "
+                f"Phase shifter {index + 1} ({mirrors.owner(index)}) has no limits of its own; "
                 "give limits=(low, high) in volts."
             )
         return own
@@ -140,8 +141,8 @@ def codebook(name: str, given: Any, mirrors: Channels, detectors: Channels | Non
     if count != mirrors.size or (detectors is not None and ports != detectors.size):
         seen = f"{detectors.size} detectors and " if detectors is not None else ""
         raise InputError(
-            f"The codebook is for {ports} ports and {count} mirrors, but {seen}{mirrors.size} "
-            "mirrors were given. Use the devices that it was learned with."
+            f"The codebook is for {ports} ports and {count} phase shifters, but "
+            f"{seen}{mirrors.size} shifters were given. Use the devices that it was learned with."
         )
     assert isinstance(found, Codebook)
     return found
@@ -174,7 +175,7 @@ def codebook_limits(book: Codebook | Tuning, mirrors: Channels) -> Floats:
     if book.limits is not None and book.approach == "direct":
         return np.asarray(np.clip(book.limits, *mirrors.own_limits()))
     if book.window is not None:
-        within(f"{name}'s window", book.window, mirrors)
+        within(f"{name}'s span of volts", book.window, mirrors)
     if book.limits is not None:
         within(f"{name}'s approach (recalibrate after a change of limits)", book.limits, mirrors)
         return book.limits
@@ -189,8 +190,8 @@ def wiring(given: Any, detectors: Channels, mirrors: Channels) -> dict[str, list
     size = mirrors.size
     if size & (size - 1) or detectors.size != size:
         raise InputError(
-            f"A butterfly has 2, 4, 8, ... mirrors and as many detectors, not {size} and "
-            f"{detectors.size}. Use method='fit', with no wiring."
+            f"A butterfly has 2, 4, 8, ... phase shifters and as many detectors, not {size} and "
+            f"{detectors.size}. Use method='fit', with no port mapping."
         )
     sides = (np.arange(size),) * 2 if given is None else lines_of(given, size)
     return {"inputs": (sides[0] + 1).tolist(), "outputs": (sides[1] + 1).tolist()}

@@ -93,7 +93,7 @@ def _held(
         result = tracker.summary(loop.readings, loop.dark)
         if not (result.mean_share or loop.dark):
             result = replace(
-                result, reason="The hold ended before it had locked. Let it run longer."
+                result, reason="The run ended before the phase had locked. Let it run longer."
             )
         if loop.frozen:
             result = replace(result, ok=False, reason=loop.frozen)
@@ -154,7 +154,7 @@ def _by_power(result: HoldResult, power: float, calibrated: float | None) -> Hol
     reason = result.reason
     if calibrated and power < _ENDED_WELL * calibrated and not reason:
         reason = (
-            f"The hold ended with a power of {power:.4g}, against {calibrated:.4g} in the "
+            f"The phase lock ended with a power of {power:.4g}, against {calibrated:.4g} in the "
             "codebook. Check the laser's power, and recalibrate."
         )
     return replace(result, power=power, ok=not reason, reason=reason)

@@ -23,22 +23,22 @@ def apply_codeword(
 ) -> MsgGenerator[None]:
     """Send the light to one port. A stub: it only moves, and opens no run.
 
-    Piezos go to their high and their low limit, twice round the codebook's window if it has one,
-    and then to the codeword. That wipes out their hysteresis, so they land on the same phases
+    Piezos go to their high and their low limit, twice round the codebook's span of volts if it has
+    one, and then to the codeword. That resets their hysteresis, so they land on the same phases
     wherever they were. Heaters and linear stages go straight there. If the codebook does not say
-    which they are, the mirrors' bench does.
+    which they are, their bench does.
 
     Parameters
     ----------
     mirrors : list of Movable
-        The mirrors that the codebook was learned with.
+        The phase shifters that the codebook was learned with.
     codebook : Codebook or run
         The result of learn_codebook, or its run in the catalog.
     port : int
         The port to light, from 1.
     approach : str
         "auto" and "full" go that whole way. From one codeword to the next, "window" goes once
-        round the window alone, and "direct" goes straight, which may lose a little light.
+        round that span of volts alone, and "direct" goes straight, which may lose a little light.
     """
     movers = yield from join(mirrors, "mirrors")
     book = _bench.codebook("codebook", codebook, movers, None)
@@ -57,20 +57,20 @@ def check_codebook(
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[Codebook]:
-    """Measure every codeword again, and return the codebook with today's shares and verdict.
+    """Measure every codeword again, and return the codebook with new fractions and verdict.
 
     Parameters
     ----------
     detectors : list of Readable
         The photodiodes, in the order of the ports.
     mirrors : list of Movable
-        The mirrors that the codebook was learned with.
+        The phase shifters that the codebook was learned with.
     codebook : Codebook or run
         The result of learn_codebook, or its run in the catalog.
     threshold : float
-        The least share that is ok. By default about 2.5 points below the calibration.
+        The least power fraction that is ok. By default about 2.5 points below the calibration.
     verify : int
-        Measure only this many codewords, drawn at random. A fit predicts the other shares.
+        Measure only this many codewords, drawn at random. A fit predicts the other power fractions.
     seed : int
         Makes that draw repeatable. By default one is drawn and recorded.
     wait_for_light : float
@@ -112,15 +112,15 @@ def hold_codeword(
 ) -> MsgGenerator[HoldResult]:
     """Keep a port lit against drift, until ``num`` or ``duration`` is reached or you stop it.
 
-    It steps a mirror back a turn before it runs out of range, waits through a loss of light, and
-    relocks after a bump. When it ends or is stopped, the mirrors stay locked where they are.
+    It resets a phase shifter by 2π before it runs out of range, waits through a loss of light, and
+    relocks after a bump. When it ends or is stopped, the shifters stay locked where they are.
 
     Parameters
     ----------
     detectors : list of Readable
         The photodiodes, in the order of the ports.
     mirrors : list of Movable
-        The mirrors that the codebook was learned with.
+        The phase shifters that the codebook was learned with.
     codebook : Codebook or run
         The result of learn_codebook, or its run in the catalog.
     port : int

@@ -37,10 +37,10 @@ def optimize_port(
 ) -> MsgGenerator[SearchResult]:
     """Light one port with a gest-api generator, such as one of Xopt's.
 
-    The generator's variables are the mirrors' volts, in order, and its objective is the port's
-    share (negated, if it minimises). Suggestions beyond the limits are moved onto them. A generator
-    that cannot begin without data first gets one point more than there are mirrors. The three
-    best points are measured again, and the mirrors end on the best.
+    The generator's variables are the phase shifters' volts, in order, and its objective is the
+    port's power fraction (negated, if it minimises). Suggestions beyond the limits are moved onto
+    them. A generator that needs data to begin is first given N + 1 points, for N shifters. The
+    three best points are measured again, and the shifters end on the best.
 
     Parameters
     ----------
@@ -55,13 +55,13 @@ def optimize_port(
     num : int
         The most readings that the generator gets.
     limits : (low, high)
-        In volts. By default the mirrors' own.
+        In volts. By default the phase shifters' own.
     actuator : str
         "piezo"; "heater", whose phase follows its power; or "linear", which has no memory.
     readout : str
         "power"; "counts", for photons; or "dB", for dB or dBm.
     approach : str
-        How much hysteresis is wiped before a reading: "auto", "direct", "window" or "full".
+        How the hysteresis is reset before a reading: "auto", "direct", "window" or "full".
     wait_for_light : float
         Seconds to wait in the dark. By default none at the start, and 60 later.
     md : dict
@@ -83,7 +83,8 @@ def optimize_port(
         if len(variables) != movers.size or len(vocs.objectives) != 1:
             raise InputError(
                 f"The generator has {len(variables)} variables and {len(vocs.objectives)} "
-                f"objectives; it needs {movers.size}, one a mirror, and one objective."
+                f"objectives; it needs {movers.size}, one for each phase shifter, and one "
+                "objective."
             )
         [(objective, direction)] = vocs.objectives.items()
         sign = -1.0 if "minimize" in f"{type(direction)}{direction}".lower() else 1.0

@@ -46,7 +46,7 @@ def learn_codebook(
 ) -> MsgGenerator[Codebook]:
     """Learn and measure every port's codeword, in one run.
 
-    The mirrors end on the last codeword that was measured. Check ``ok`` on the result.
+    The phase shifters end on the last codeword that was measured. Check ``ok`` on the result.
 
     Parameters
     ----------
@@ -55,19 +55,20 @@ def learn_codebook(
     mirrors : list of Movable
         The phase shifters, at least two.
     method : str
-        "fit" fits a model to a few probes. "gbnm" and "systematic" are the paper's methods.
+        "fit" fits a model to a few test patterns. "gbnm" and "systematic" are the paper's methods.
     volts_per_turn : float or list of float
-        Roughly, for all mirrors or for each. Without it the plan measures it. For a heater it is
-        the drive that gives one turn from zero.
+        A rough V2π, for all phase shifters or for each. Without it the plan measures it. For a
+        heater it is the drive that gives 2π from zero.
     limits : (low, high)
-        In volts. By default the mirrors' own.
+        In volts. By default the phase shifters' own.
     previous : Codebook or run
         An earlier fit. If only the input phases have moved, a few readings bring it up to date.
     seed : int
-        Makes the probes repeatable. By default one is drawn and recorded.
+        Makes the test patterns repeatable. By default one is drawn and recorded.
     wiring : dict
-        The butterfly's line of each mirror ("inputs") and port ("outputs"). "systematic" needs it,
-        and with it "fit" takes far fewer readings. ``{}`` keeps "fit" from using any.
+        The port mapping: the waveguide of each phase shifter ("inputs") and port ("outputs").
+        "systematic" needs it, and with it "fit" takes far fewer readings. ``{}`` keeps "fit" from
+        using any.
     starts : int
         For "gbnm": the most starts for each port.
     iterations : int
@@ -79,9 +80,9 @@ def learn_codebook(
     readout : str
         "power"; "counts", for photons; or "dB", for dB or dBm.
     approach : str
-        How much hysteresis is wiped before a reading: "auto", "direct", "window" or "full".
+        How the hysteresis is reset before a reading: "auto", "direct", "window" or "full".
     verify : int
-        Measure only this many codewords, drawn at random. A fit predicts the other shares.
+        Measure only this many codewords, drawn at random. A fit predicts the other power fractions.
     wait_for_light : float
         Seconds to wait in the dark. By default none at the start, and 60 later.
     md : dict
@@ -142,8 +143,8 @@ def gbnm_search(
 ) -> MsgGenerator[SearchResult]:
     """Find one port's codeword with the paper's Globalized Bounded Nelder-Mead.
 
-    The mirrors end on the best codeword. Limits bind every move. Constraints bind the result:
-    on the way, the search may read beyond them.
+    The phase shifters end on the best codeword. Limits bind every move. Constraints bind the
+    result: on the way, the search may read beyond them.
 
     Parameters
     ----------
@@ -154,7 +155,7 @@ def gbnm_search(
     port : int
         The port to light, from 1.
     limits : (low, high)
-        In volts. By default the mirrors' own.
+        In volts. By default the phase shifters' own.
     starts : int
         The most starts.
     iterations : int
@@ -172,7 +173,7 @@ def gbnm_search(
     readout : str
         "power"; "counts", for photons; or "dB", for dB or dBm.
     approach : str
-        How much hysteresis is wiped before a reading: "auto", "direct", "window" or "full".
+        How the hysteresis is reset before a reading: "auto", "direct", "window" or "full".
     wait_for_light : float
         Seconds to wait in the dark. By default none at the start, and 60 later.
     md : dict

@@ -174,7 +174,8 @@ def _notes(got: Reception, result: Codebook | Tuning) -> list[str]:
         )
     if result.approach == "full":
         notes.append(
-            "The codebook has no window, so the piezos went straight from codeword to codeword, "
-            "and hysteresis cost some light. Calibrate with approach='window' to avoid that."
+            "The codebook has no span of volts for resetting the hysteresis, so the piezos went "
+            "straight from codeword to codeword, and hysteresis cost some light. Calibrate with "
+            "approach='window' to avoid that."
         )
     return notes

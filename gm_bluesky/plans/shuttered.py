@@ -112,7 +112,7 @@ def pair_visibility(
 ) -> MsgGenerator[Floats]:
     """Measure the fringe visibility of every pair of inputs, with the others blocked.
 
-    Returns mirrors x mirrors, with 1 on the diagonal. Dark levels are measured and subtracted.
+    Returns inputs x inputs, with 1 on the diagonal. Dark levels are measured and subtracted.
 
     Parameters
     ----------
@@ -121,19 +121,19 @@ def pair_visibility(
     mirrors : list of Movable
         The phase shifters, at least two.
     shutters : list of Movable
-        One for each mirror's beam: 0 is closed and 1 is open.
+        One for each phase shifter's beam: 0 is closed and 1 is open.
     volts_per_turn : float or list of float
-        Roughly, for all mirrors or for each. Without it the plan measures it.
+        A rough V2π, for all phase shifters or for each. Without it the plan measures it.
     num : int
         The number of points in each pair's sweep.
     limits : (low, high)
-        In volts. By default the mirrors' own.
+        In volts. By default the phase shifters' own.
     actuator : str
         "piezo"; "heater", whose phase follows its power; or "linear", which has no memory.
     readout : str
         "power"; "counts", for photons; or "dB", for dB or dBm.
     approach : str
-        How much hysteresis is wiped before a reading: "auto", "direct", "window" or "full".
+        How the hysteresis is reset before a reading: "auto", "direct", "window" or "full".
     wait_for_light : float
         Seconds to wait in the dark. By default none at the start, and 60 later.
     md : dict
@@ -143,7 +143,9 @@ def pair_visibility(
     blinds = yield from join(shutters, "shutters")
     size = movers.size
     if blinds.size != size:
-        raise InputError(f"There are {size} mirrors and {blinds.size} shutters; give one each.")
+        raise InputError(
+            f"There are {size} phase shifters and {blinds.size} shutters; give one each."
+        )
     count = _checks.whole("num", num, 8, _checks.MAX_READINGS * 2 // (size * (size - 1)))
     bench, told = _bench.for_search(sensors, movers, limits, actuator, readout, approach)
     args = {"shutters": blinds.names, "num": count, **told}

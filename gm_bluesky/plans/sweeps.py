@@ -36,17 +36,17 @@ def phase_sweep(
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[FringeFit | None]:
-    """Sweep one mirror, or several in concert, and analyse the fringes.
+    """Sweep one phase shifter, or several together, and analyse the fringes.
 
-    Returns the volts per turn, fringe phase, visibility and hysteresis with their uncertainties,
-    or None if the sweep shows no fringe. The mirrors end on the last point.
+    Returns V2π, fringe phase, visibility and hysteresis with their uncertainties,
+    or None if the sweep shows no fringe. The phase shifters end on the last point.
 
     Parameters
     ----------
     detectors : list of Readable
         One or more photodiodes.
     mirrors : list of Movable
-        The mirrors to sweep; each gets the same volts.
+        The phase shifters to sweep; each gets the same volts.
     start : float
         The first voltage.
     stop : float
@@ -115,17 +115,18 @@ def error_space_map(
     wait_for_light: float | None = None,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[Floats]:
-    """Map a port's share over two mirrors: the paper's error space, which is its negative.
+    """Map a port's power fraction over two phase shifters: minus the paper's error space.
 
-    Returns ``num`` x ``num`` shares, with the first mirror along the rows. Piezos reach every
-    point from the lower of ``start`` and ``stop``, so hysteresis does not shear the map.
+    Returns ``num`` x ``num`` power fractions, with the first phase shifter along the rows. Piezos
+    reach every point from the lower of ``start`` and ``stop``, so hysteresis does not shear the
+    map.
 
     Parameters
     ----------
     detectors : list of Readable
         The photodiodes, in the order of the ports.
     mirrors : list of Movable
-        Exactly two mirrors.
+        Exactly two phase shifters.
     start : float
         The first voltage of both.
     stop : float
@@ -133,7 +134,7 @@ def error_space_map(
     num : int
         The number of points along each side.
     port : int
-        The port whose share is returned, from 1. The run holds every port's.
+        The port whose power fraction is returned, from 1. The run holds every port's.
     actuator : str
         "piezo"; "heater", whose phase follows its power; or "linear", which has no memory.
     readout : str
@@ -146,8 +147,8 @@ def error_space_map(
     sensors, movers = yield from interferometer(detectors, mirrors)
     if movers.size != 2:
         raise InputError(
-            f"The map needs exactly two mirrors, not {movers.size}; "
-            "for example [mirrors.m1, mirrors.m2]."
+            f"The map needs exactly two phase shifters, not {movers.size}; for example "
+            "[mirrors.m1, mirrors.m2]."
         )
     path = yield from _path(start, stop, _checks.whole("num", num, 2, 1000), movers)
     port = _checks.port(port, sensors.size)

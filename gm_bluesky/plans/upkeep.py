@@ -44,7 +44,7 @@ def maintain_codebook(
     wait_for_light: float | None = 3600.0,
     md: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[Codebook]:
-    """Check a codebook at intervals, and recalibrate from it when a share has fallen.
+    """Check a codebook at intervals, and recalibrate from it when a power fraction has fallen.
 
     Each check and each calibration is a run of its own. A calibration that is not ok is tried
     again at the next check. Returns the last codebook.
@@ -58,7 +58,7 @@ def maintain_codebook(
     codebook : Codebook or run
         Where to start. By default one is learned first.
     threshold : float
-        The least share that is ok. By default about 2.5 points below the calibration.
+        The least power fraction that is ok. By default about 2.5 points below the calibration.
     interval : float
         Seconds from one check to the next.
     checks : int
@@ -68,21 +68,21 @@ def maintain_codebook(
     port : int
         The port to leave lit between checks.
     volts_per_turn : float or list of float
-        Roughly, for all mirrors or for each. Without it a full calibration measures it.
+        A rough V2π, for all phase shifters or for each. Without it a full calibration measures it.
     limits : (low, high)
-        In volts. By default the codebook's, or the mirrors' own.
+        In volts. By default the codebook's, or the phase shifters' own.
     seed : int
-        Makes the probes repeatable. By default one is drawn for each calibration.
+        Makes the test patterns repeatable. By default one is drawn for each calibration.
     actuator : str
         "piezo"; "heater", whose phase follows its power; or "linear", which has no memory.
     readout : str
         "power"; "counts", for photons; or "dB", for dB or dBm.
     approach : str
-        How much hysteresis is wiped before a reading: "auto", "direct", "window" or "full".
+        How the hysteresis is reset before a reading: "auto", "direct", "window" or "full".
     wiring : dict
-        The butterfly's lines, as for learn_codebook. By default the codebook's.
+        The port mapping, as for learn_codebook. By default the codebook's.
     verify : int
-        Measure only this many codewords, drawn at random. A fit predicts the other shares.
+        Measure only this many codewords, drawn at random. A fit predicts the other power fractions.
     wait_for_light : float
         Seconds to wait in the dark.
     md : dict

@@ -8,8 +8,8 @@ RUNNING = "running"  # what commands give as the outcome of a run that is being 
 # The reason in the stop document that is made up for a journal that has none.
 INTERRUPTED = "interrupted: the recording ended before the run did"
 NO_FRINGE = (
-    "The sweep shows no fringe. Sweep a turn or more, with at least 4 points a turn, and check "
-    "that the mirror moves and that another input stays still and open."
+    "The sweep shows no fringe. Sweep 2π or more, with at least 4 points per 2π, and check that "
+    "the phase shifter moves and that another input stays still and open."
 )
 STOPPED = "It was stopped before it had its result."
 

@@ -147,7 +147,8 @@ class RunRecord:
     ) -> "RunRecord":
         """From one run's ``(name, document)`` pairs.
 
-        With `brief`, a long hold comes as the means of its readings, which is enough to draw it.
+        With `brief`, a long phase lock comes as the means of its readings, which is enough to draw
+        it.
         """
         return cls(*fold(documents, brief=brief))
 
@@ -196,7 +197,7 @@ class RunRecord:
 
     @cached_property
     def previous(self) -> Codebook | None:
-        """The codebook that a recalibration, a check or a hold started from."""
+        """The codebook that a recalibration, a check or a phase lock started from."""
         return _codebook(self.streams, "previous_")
 
     @cached_property
@@ -215,5 +216,5 @@ class RunRecord:
 
     @cached_property
     def previous_tuning(self) -> Tuning | None:
-        """The tuning that a new tuning or a hold started from."""
+        """The tuning that a new tuning or a phase lock started from."""
         return _tuning(self.streams, "previous_")

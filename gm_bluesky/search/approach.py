@@ -32,9 +32,15 @@ class Policy:
 _TRACED, _BELOW, _ANYWHERE = Approach.TRACED, Approach.FROM_BELOW, Approach.FROM_ANYWHERE
 APPROACHES = {
     "auto": Policy(
-        "direct, and wipe more if the model misses", _TRACED, _ANYWHERE, _BELOW, then="full"
+        "as direct, but reset the hysteresis if the model does not fit",
+        _TRACED,
+        _ANYWHERE,
+        _BELOW,
+        then="full",
     ),
-    "direct": Policy("straight from probe to probe", _TRACED, _TRACED, _TRACED),
-    "window": Policy("by the ends of a window of about a turn", _ANYWHERE, _ANYWHERE, _BELOW),
-    "full": Policy("by both limits", _ANYWHERE, _ANYWHERE, _BELOW, windowed=False),
+    "direct": Policy("straight from one test pattern to the next", _TRACED, _TRACED, _TRACED),
+    "window": Policy(
+        "by way of both ends of a span of volts of about 2π", _ANYWHERE, _ANYWHERE, _BELOW
+    ),
+    "full": Policy("by way of both limits", _ANYWHERE, _ANYWHERE, _BELOW, windowed=False),
 }

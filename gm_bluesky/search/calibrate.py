@@ -25,12 +25,12 @@ from gm_bluesky.search.v2pi_scan import filled, scan_common_v2pi, scan_v2pi
 from gm_bluesky.search.verify import assemble, drawn, measure, noted
 
 _STILL_FULL = (
-    "Like the earlier codebook, it goes to both limits for each reading. Calibrate once without "
-    "`previous` to move gently."
+    "As for the earlier codebook, the phase shifters went to both limits for each reading. For "
+    "shorter moves, calibrate once without `previous`."
 )
 _NOT_GENTLE = (
-    "No model held while the mirrors moved gently, so they went to both limits. "
-    'approach="full" begins that way.'
+    "No model fitted while the phase shifters moved directly, so they went to both limits to reset "
+    'the hysteresis. approach="full" does that from the start.'
 )
 _MOST_REFINED = 32 * 32  # ports x shifters; refining takes about ten times as many readings
 _WRONG_V2PI = 0.3  # the logarithm of a ratio of V2π that calls for a new attempt
@@ -84,7 +84,7 @@ def calibrate(rig: Rig, task: Task) -> Routine[Codebook]:
     if codebook.ok:
         codebook = _with_wiring(codebook, found, wiring, wired is not None)
     fault = task.options.wiring_fault
-    return noted(codebook, fault and f"The wiring did not fit, and was not used: {fault}")
+    return noted(codebook, fault and f"The port mapping did not fit, and was not used: {fault}")
 
 
 def _wiring(task: Task) -> Wiring | None:
@@ -145,9 +145,12 @@ def _with_wiring(book: Codebook, found: Estimate, given: Wiring | None, tried: b
         book = replace(book, model=replace(book.model, stages=couplers_of(near)))
     if not given or (book.wiring == given and not tried):
         return book
-    outcome = "No wiring fits: the device is no butterfly."
+    outcome = "No port mapping fits: the device is not a butterfly."
     if book.wiring is not None:
         outcome = "The codebook has the right one."
     if book.wiring == given:
-        outcome = "It is right, but reversed mirrors or noise can defeat the few wired probes."
-    return noted(book, f"The wiring did not fit, so the whole matrix was fitted. {outcome}")
+        outcome = (
+            "The mapping is right, but its few test patterns can fail with reversed shifters or "
+            "noise."
+        )
+    return noted(book, f"The port mapping did not fit, so the whole matrix was fitted. {outcome}")

@@ -30,10 +30,10 @@ def heaters(rig: Rig) -> str:
 
 def no_response(rig: Rig) -> NoLightError:
     faint = rig.readout.counted and np.mean(rig.powers) < _FAINT
-    noun, gate = ("mirror", "shutters") if rig.code is None else ("phase shifter", "transmitter")
+    gate = "shutters" if rig.code is None else "transmitter"
     return NoLightError(
-        f"The detectors do not respond to any {noun}: either no light reaches them, or no "
-        f"{noun} moves. Check the laser, the {gate} and the {rig.actuator.name} driver."
+        "The detectors do not respond to any phase shifter: either no light reaches them, or no "
+        f"shifter moves. Check the laser, the {gate} and the {rig.actuator.name} driver."
         + (f" {too_few_photons(rig)}" if faint else "")
     )
 
@@ -68,8 +68,8 @@ def dead_shifters(dead: Bools) -> str:
     if not dead.any():
         return ""
     return (
-        f"Dead mirror: the light does not respond to {numbered('mirror', dead)}. "
-        "Check the driver, the cable, and that the beam is not blocked."
+        f"Dead phase shifter: the light does not respond to {numbered('shifter', dead)}. Check the "
+        "driver, the cable, and that the beam is not blocked."
     )
 
 
@@ -81,8 +81,8 @@ def short_range(rig: Rig, v2pi: Floats, pinned: Bools) -> str:
     periods = rig.periods_in(rig.limits, v2pi)
     short = periods < 1.1
     return (
-        f"Less than a turn of range: the limits keep {numbered('mirror', short | pinned)} from "
-        f"some codewords ({periods.min():.2f} turns at the least). Widen them."
+        f"Less than 2π of range: the limits keep {numbered('phase shifter', short | pinned)} from "
+        f"some codewords (the shortest range is {periods.min():.2f} × 2π). Widen the limits."
     )
 
 
@@ -142,8 +142,8 @@ def crosstalk(model: TransferModel) -> str:
     if coupling is None or (part := np.median(np.abs(coupling).max(axis=0))) < _CROSSTALK:
         return ""
     return (
-        f"Too much crosstalk: a mirror gives another about {percent(part, 0)} of its own phase, "
-        "in a way that the model cannot undo. Isolate them, or let them settle longer."
+        f"Too much crosstalk: a phase shifter gives another about {percent(part, 0)} of its own "
+        "phase, in a way that the model cannot undo. Isolate them, or let them settle longer."
     )
 
 

@@ -31,7 +31,7 @@ def fitted_codewords(model: TransferModel, measured: Floats) -> FittedCodewords:
         reason = (
             f"The measured volts do not reach the codeword of {numbered('port', dim)}: within them "
             f"it loses up to {percent(losses.max(), 0)} of its light. Sweep "
-            f"{numbered('mirror', pinned) if pinned.any() else 'each mirror'} over a whole turn."
+            f"{numbered('shifter', pinned) if pinned.any() else 'each shifter'} over a whole 2π."
         )
     volts = np.clip(volts, measured.min(axis=0), measured.max(axis=0))
     return FittedCodewords(volts, reached.diagonal() / reached.sum(axis=1), reason)

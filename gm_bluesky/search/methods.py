@@ -16,7 +16,7 @@ class Method:
 
 METHODS = {
     "fit": Method(
-        "fit a model to a few probes",
+        "fit a model to a few test patterns",
         "gm_bluesky.search.calibrate:calibrate",
         ("wiring", "previous"),
         needs_shares=False,

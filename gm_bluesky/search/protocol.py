@@ -54,7 +54,7 @@ Routine = Generator[Batch | None, Answer, T]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SearchResult:
-    """The best codeword found for one port, and its measured share of the light."""
+    """The best codeword found for one port, and its measured power fraction."""
 
     volts: Floats
     share: float
@@ -67,8 +67,8 @@ class SearchResult:
     def __repr__(self) -> str:
         volts = np.array2string(self.volts, precision=2, floatmode="fixed", threshold=16)
         return (
-            f"Codeword ({counted(self.readings, 'reading')}): {verdict(self.ok, self.reason)}\n"
-            f"Share {percent(self.share)} at {volts} V"
+            f"Codeword ({counted(self.readings, 'reading')}): "
+            f"{verdict(self.ok, self.reason)}\nPower fraction {percent(self.share)} at {volts} V"
         )
 
 

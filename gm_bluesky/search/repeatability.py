@@ -61,8 +61,8 @@ class Repeatability:
             self._repeats += lags
             return ""
         return (
-            "The readings lag the moves: with no mirror moving, the next reading differed by "
-            f"{percent(float(np.median(lags)), 0)} of the mean power, and later ones did not. "
+            "The readings lag the moves: with no phase shifter moving, the next reading differed "
+            f"by {percent(float(np.median(lags)), 0)} of the mean power, and later ones did not. "
             "Raise settle_time (in bursts, lower the `rate`), or have the detectors take a new "
             "value when triggered. A meter that changes its range needs `discard = 1`, or a fixed "
             "range. `gm-bluesky check --move` measures the lag."

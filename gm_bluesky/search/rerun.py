@@ -45,8 +45,8 @@ def verify_record(record: RunRecord) -> Rerun:
         )
     if (every := record.start.get("plan_args", {}).get("store_every", 1)) > 1:
         raise InputError(
-            f"This hold stored only means of {every} readings, so its search cannot be run again. "
-            "Choose one that was made without `store_every`."
+            f"This phase lock stored only means of {every} readings, so its search cannot be run "
+            "again. Choose one that was made without `store_every`."
         )
     search = Search(_routine(spec["kind"], spec["settings"], bench, record))
     tolerance = _TOLERANCE * np.ptp(bench.limits, axis=0)

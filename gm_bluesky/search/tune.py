@@ -91,7 +91,7 @@ class SortedWords:
         assert isinstance(strategy, CircuitStrategy)
         tuning = yield from self.measured(strategy, found)
         seen = "; ".join([*calibration.repeatability.findings(found), *findings(found)])
-        return tuning and replace(tuning, note=seen and f"Seen on the way: {seen}.")
+        return tuning and replace(tuning, note=seen and f"Also seen: {seen}.")
 
     def measured(
         self, strategy: CircuitStrategy, found: Estimate, reason: str = ""
@@ -197,7 +197,7 @@ def _hindrance(rig: Rig, model: CircuitModel) -> str:
     uneven, background = np.abs(model.splitting - 0.5), float(np.mean(model.values["floor"]))
     if overlaps.max() > _OVERLAP:
         first, second = np.argwhere(overlaps == overlaps.max())[0] + 1
-        return f"Words {first} and {second} are not orthogonal, so no circuit can part them."
+        return f"Words {first} and {second} are not orthogonal, so no circuit can separate them."
     if uneven.max() > _UNEVEN:
         across = percent(model.splitting[uneven.argmax()], 0)
         return f"Coupler {uneven.argmax() + 1} sends {across} across; check that it is a coupler."

@@ -107,7 +107,7 @@ def assemble(
         window=rig.route.window,
         measured=measured,
         share_errors=errors,
-        note=seen and f"Seen on the way: {seen}.",
+        note=seen and f"Also seen: {seen}.",
     )
 
 
@@ -175,9 +175,9 @@ def check(rig: Rig, codebook: Codebook, threshold: float | None, ports: Bools) -
         shares = _own_signals(powers)
         worst = int(np.argmin(np.where(fallen, shares - least, np.inf)))
         reason = (
-            f"The share has fallen at {numbered('port', fallen)}: "
+            f"The power fraction has fallen at {numbered('port', fallen)}: "
             f"{percent(shares[worst])} at port {worst + 1}, where {percent(least[worst])} is the "
-            "least. Recalibrate."
+            "least allowed. Recalibrate."
         )
     checked = assemble(rig, codebook.volts, powers, "", None, codebook.model)
     kept = ("method", "volts_per_turn", "wiring", "note")

@@ -288,7 +288,7 @@ class PiezoController(Instrument):
         super().__init__(rack)
         self._axes = dict(zip("xyz", range(first, rack.bench.mirrors), strict=False))
         self.title = "MDT693B: " + ", ".join(
-            f"{a} is mirror {i + 1}" for a, i in self._axes.items()
+            f"{a} is phase shifter {i + 1}" for a, i in self._axes.items()
         )
         self.echo = True
 

@@ -60,7 +60,7 @@ class SimBench:
     actuator, readout, volts_per_turn, resistance, wiring : what the bench's owner would know.
     circuit, code : of a receiver with the shifters inside, and its transmitter's words; else None.
     readings, time : readings taken, and seconds passed.
-    travel : volts moved, averaged over the mirrors.
+    travel : volts moved, averaged over the phase shifters.
     peak_power, heat : the most watts that all heaters took at once, and their joules in all.
     photons : how many reached the detectors during readings; 0 unless `settings.photons` is set.
     """
@@ -144,7 +144,7 @@ class SimBench:
         _receiver(self._network).send(word)
 
     def move(self, volts: ArrayLike) -> None:
-        """Command every mirror. A voltage outside the limits is refused, and nothing moves."""
+        """Command every shifter. A voltage outside the limits is refused, and nothing moves."""
         largest = float(self._command(volts).max())
         if not self.settings.real_time:  # where a move must not block, as in the IOC
             self.wait(largest / (self.settings.slew_rate or np.inf))

@@ -37,7 +37,7 @@ def _read_matrix(value: Any) -> Complexes:
         or max(matrix.shape) > MAX_CHANNELS
     ):
         raise ValueError(
-            f"give 1 to {MAX_CHANNELS} rows (ports) of 2 to {MAX_CHANNELS} columns (mirrors)"
+            f"give 1 to {MAX_CHANNELS} rows (ports) of 2 to {MAX_CHANNELS} columns (phase shifters)"
         )
     if not np.isfinite(matrix).all() or not matrix.any():
         raise ValueError("give finite entries, not all zero")
@@ -182,7 +182,7 @@ class BenchSettings(BaseModel):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of ports and of mirrors."""
+        """The numbers of ports and of phase shifters."""
         if (receiver := self.receiver) is not None:
             return receiver.waveguides, receiver.shifters
         if self.matrix is None:

@@ -111,7 +111,7 @@ def test_drift_leaves_out_common_phase_and_whole_turns():
 def test_drift_and_history_show_the_bump(gm, lab, cat):
     drift = np.array(gm("drift", 1, 3, "--json")["drift"])
     np.testing.assert_allclose(drift.mean(axis=0), -BUMP, atol=0.15)
-    assert "rad at mirror 1" in gm("drift", 1, 3)
+    assert "rad at shifter 1" in gm("drift", 1, 3)
     assert "no codebook" in gm("drift", 1, "last", status=1)
     assert gm("drift", 1, "latest", "--json")["new"] == lab.bumped.uid
     assert gm("drift", 1, "--json")["new"] == cat[4].start["uid"]

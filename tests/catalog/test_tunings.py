@@ -114,7 +114,7 @@ def test_show_export_and_replay(command, tmp_path):
     tuning = record("retune").tuning
     assert str(tuning) in command("show", uid("retune")).out
     assert command("show", uid("retune"), "--json").json["tuning"] == tuning.to_dict()
-    assert "mean share" in command("show", uid("hold")).out
+    assert "mean fraction" in command("show", uid("hold")).out
     for words in ([], ["latest"], [uid("retune")]):
         assert "the tuning" in command("export", *words, "-o", "a.json").out
         assert load_tuning("a.json").to_dict() == tuning.to_dict()

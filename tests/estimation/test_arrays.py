@@ -160,7 +160,7 @@ def test_finds_reversed_mirrors():
     [
         (probes(9, 6), "too few"),
         (np.tile(probes(5, 6), (10, 1)), "too few"),
-        (probes(60, 6) * [1, 1, 0, 1, 1, 1], "mirror 3"),
+        (probes(60, 6) * [1, 1, 0, 1, 1, 1], "shifter 3"),
         (probes(60, 1) * np.ones(6), ""),
         (37 + probes(60, 6) / 100, ""),
     ],
@@ -186,7 +186,7 @@ def test_readings_that_have_nothing_to_do_with_the_volts():
         (probes(20, 4), np.full((20, 4), np.nan), 15, "row 1, column 1"),
         (probes(20, 4), np.zeros((20, 4)), 15, "no light"),
         (probes(20, 4), [["a"]] * 20, 15, "real numbers"),
-        (np.ones((20, 4)), np.ones((20, 4)), 15, "No mirror moves"),
+        (np.ones((20, 4)), np.ones((20, 4)), 15, "No phase shifter moves"),
         (probes(20, 4), np.ones((20, 4)), 0, "volts_per_turn"),
         (probes(20, 4), np.ones((20, 4)), [15, 15], "volts_per_turn"),
         (probes(2, 1100), np.ones((2, 4)), 15, "limit is 1024"),

@@ -64,14 +64,14 @@ def test_the_codewords_are_bright_and_within_the_measured_volts(name):
 REFUSED = {
     "read back": (
         lambda r: (optics(r, 4), at_random(r, 4)[:, [0, 1, 1, 3]] + r.normal(0, 0.003, (80, 4))),
-        "mirrors 2 and 3 were swept together",
+        "phase shifters 2 and 3 were swept together",
     ),
     "push-pull": (lambda r: (optics(r, 2, law=2), np.c_[RAMP, 9.5 - RAMP]), "swept together"),
     "two levels": (lambda r: (optics(r, 2), on_levels(r, 2, [0, 6.0])), "two distinct settings"),
     "three levels": (lambda r: (optics(r, 3), on_levels(r, 3, [0, 4.5, 9])), "too far apart"),
     "nested": (lambda r: (nested(r), at_random(r, 3, 200, -6.5, 6.5)), "does not describe"),
     "nested, in turn": (lambda r: (nested(r), in_turn(3, -6.5, 6.5)), "ested or cascaded"),
-    "cascade, in turn": (lambda r: (cascade(r), in_turn(2)), "mirror"),
+    "cascade, in turn": (lambda r: (cascade(r), in_turn(2)), "shifter"),
     "one detector, in turn": (lambda r: (optics(r, 3, 4, 1), in_turn(3)), "one at a time"),
 }
 

@@ -108,7 +108,7 @@ def test_a_doubtful_header_is_refused(tmp_path, header, options, message):
     [
         (f"{DRIVES},P1,P2,P5,P6\n{rows()}", "have a gap"),
         (f"{DRIVES},CH1,CH2,CH3,CH4\n{rows()}", "their names do not say so"),
-        (f"{DRIVES},P1,P2,P3\n{rows(POWERS[:, :3])}", "4 mirrors but 3 ports"),
+        (f"{DRIVES},P1,P2,P3\n{rows(POWERS[:, :3])}", "4 phase shifters but 3 ports"),
         (f"{HEADER},P5\n{rows(tail=',44.{}')}", "P5: nearly constant"),
         (f"{names('V{}', 'PD{}')},I1,I2,I3,I4\n{rows(tail=',1,2,3,{}')}", "could also be"),
     ],

@@ -109,7 +109,7 @@ def test_dead_ports_and_lost_readings_do_no_harm():
     assert fit.visibility[1:3] == pytest.approx(0, abs=1e-9)
     assert (fit.visibility_error[1], *fit.phase_error[1:3]) == (1, np.pi, np.pi)
     assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["turns"] == fit.turns
-    assert "Volts per turn  25.0" in str(fit) or "Volts per turn  24.9" in str(fit)
+    assert "V2π             25.0" in str(fit) or "V2π             24.9" in str(fit)
 
 
 def test_two_periods_at_once_are_called_a_poor_fit():

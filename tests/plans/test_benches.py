@@ -106,7 +106,7 @@ def test_counters_wait_out_the_dark(RE, tmp_path):
 def test_a_wiring_that_makes_no_sense_does_not_fail_the_fit(RE, wiring):
     plan = plans.learn_codebook(*devices(OtherBench()), volts_per_turn=15, wiring=wiring, seed=0)
     codebook = RE(plan).plan_result
-    assert codebook.ok and "wiring did not fit" in codebook.note
+    assert codebook.ok and "port mapping did not fit" in codebook.note
 
 
 def test_a_codebook_of_format_1_is_applied_by_both_limits_alone(RE):

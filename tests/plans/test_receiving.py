@@ -74,7 +74,7 @@ def test_other_piezos_make_one_trip_to_their_limits(RE, hysteresis, approach):
     got = RE(receive_symbols(*devices(bench), book, symbols=message)).plan_result
     assert got.sent.tolist() == got.decided.tolist() == message and got.bits_per_photon is None
     assert np.flatnonzero(np.isin(bench.sent, bench.limits).any(axis=1)).tolist() == [0, 1]
-    assert ("no window" in got.note) == (approach == "full")
+    assert ("no span of volts" in got.note) == (approach == "full")
 
 
 @pytest.mark.parametrize("dark", [range(0, 40), range(15, 30), range(27, 50)])

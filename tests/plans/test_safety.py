@@ -242,7 +242,7 @@ BAD = {
     "no port 5.*1 to 4": lambda d, m: plans.hold_codeword(d, m, BOOK, 5),
     "no port 1.5": lambda d, m: plans.apply_codeword(m, BOOK, 1.5),
     "no port '1'": lambda d, m: plans.apply_codeword(m, BOOK, "1"),
-    "two mirrors": lambda d, m: plans.learn_codebook(d, [Mirrors(m[0].bench, 0)]),
+    "two phase shifters": lambda d, m: plans.learn_codebook(d, [Mirrors(m[0].bench, 0)]),
     "two detectors": lambda d, m: plans.learn_codebook(
         [Plain("one", lambda: 1.0)], m, method="gbnm"
     ),
@@ -253,7 +253,7 @@ BAD = {
     "are empty": lambda d, m: plans.learn_codebook(d, m, limits=(30, 30)),
     "finite": lambda d, m: plans.learn_codebook(d, m, limits=(0, np.nan)),
     r"give \(low, high\)": lambda d, m: plans.learn_codebook(d, m, limits=75),
-    "limits would take mirror 1": lambda d, m: plans.learn_codebook(d, m, limits=(0, 80)),
+    "limits would take phase shifter 1": lambda d, m: plans.learn_codebook(d, m, limits=(0, 80)),
     "no limits of its own": lambda d, m: plans.learn_codebook(d, unlimited(m)),
     "choose one of": lambda d, m: plans.learn_codebook(d, m, method="magic"),
     "volts_per_turn": lambda d, m: plans.learn_codebook(d, m, volts_per_turn=0),

@@ -117,12 +117,12 @@ def test_phase_errors_that_repeat_are_not_taken_for_jitter():
 
 
 FAULTS = {
-    "Dead mirror.*mirror 2": {"dead_mirrors": [2]},
-    "Dead mirror.*mirrors 1 and 3": {"dead_mirrors": [1, 3]},
+    "Dead phase shifter.*shifter 2": {"dead_mirrors": [2]},
+    "Dead phase shifter.*shifters 1 and 3": {"dead_mirrors": [1, 3]},
     "Dark detector: detector 3": {"dead_detectors": [3]},
     "Dark detector: detector 1": {"dead_detectors": [1], "dark_offset": 0.05},
     "Saturated detector": {"saturation": 0.6},
-    "Less than a turn": {"limits": (0, 6)},
+    "Less than 2π": {"limits": (0, 6)},
     "Too much .*drift": {"drift": 0.15},
 }
 

@@ -42,7 +42,7 @@ def test_rough_benches(effect, ports):
 )
 def test_the_result_says_what_it_saw_and_nothing_else(changes, said):
     codebook = learn(SimBench(quiet(8, 0, **changes)), 0)
-    assert codebook.ok and re.fullmatch(f"Seen on the way: {said}.", codebook.note), codebook.note
+    assert codebook.ok and re.fullmatch(f"Also seen: {said}.", codebook.note), codebook.note
 
 
 def test_a_quiet_bench_has_nothing_to_report():

@@ -22,7 +22,8 @@ def mirror_bank(table: Mirrors, driver: Outputs) -> MirrorBank:
     kind = ACTUATORS[actuator := table.actuator or DEFAULT_ACTUATOR]
     if APPROACHES[table.approach or SearchOptions.approach].probes.wipes and not kind.memory:
         raise InputError(
-            f'mirrors.approach wipes hysteresis, and actuator = "{kind.name}" has none. Remove it.'
+            f'mirrors.approach resets the hysteresis, and actuator = "{kind.name}" has none. '
+            "Remove it."
         )
     given = [key for key in _HEATER_KEYS if key in table.model_fields_set]
     if given and not kind.heats:

@@ -86,7 +86,7 @@ class Bench:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<Bench {self.name}: {self.mirrors.size} mirrors, {self.detectors.size} ports>"
+        return f"<Bench {self.name}: {self.mirrors.size} shifters, {self.detectors.size} ports>"
 
 
 def load_bench(
@@ -143,7 +143,7 @@ def _assemble(file: BenchFile, name: str, site: Site) -> Bench:
         raise InputError(f"[shutters] has {shutters.size} shutters. Give {size}, or none.")
     misfit = file.wiring and not len(file.wiring.inputs) == size == ports
     if misfit and not file.detectors.unfinished():
-        raise InputError(f"[wiring] does not fit {size} mirrors and {ports} ports.")
+        raise InputError(f"[wiring] does not fit {size} phase shifters and {ports} ports.")
     turns = file.mirrors.each("volts_per_turn", size)
     bench = Bench(
         name=name,

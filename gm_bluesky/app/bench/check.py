@@ -26,7 +26,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {  # key: (heading, form
     "source": ("Source", "{}".format),
     "volts": ("Now (V)", "{:.4g}".format),
     "limits": ("Limits (V)", "{0[0]:g} to {0[1]:g}".format),
-    "volts_per_turn": ("Volts per turn", "{:#.4g}".format),
+    "volts_per_turn": ("V2π (V)", "{:#.4g}".format),
     "hysteresis": ("Hysteresis", percent),
     "settling_time": ("Settles in (s)", "{:g}".format),
     "level": ("Level", "{:.4g}".format),
@@ -58,10 +58,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
-    @property
-    def noun(self) -> str:
-        """What this bench's actuators are called."""
-        return "shifter" if self.circuit else "mirror"
+    noun = "phase shifter"
 
     def advise(self, table: str, key: str, value: ArrayLike) -> None:
         """Put a line under its table's heading, in place of any earlier one for that key."""
@@ -86,7 +83,7 @@ class Findings:
     def __str__(self) -> str:
         parts = [
             f"Bench {self.bench}: connected.",
-            _table(self.noun.title(), self.mirrors, self.units),
+            _table("Shifter", self.mirrors, self.units),
         ]
         if told := self.transmitter:
             parts[0] += (
@@ -139,7 +136,7 @@ def _table(label: str, rows: list[dict[str, Any]], units: str = "V") -> str:
     keys = [key for key in _COLUMNS if key in rows[0]]
     lines = [[label, *(_COLUMNS[key][0] for key in keys)]]
     if units == "A":
-        lines[0] = [text.replace("(V)", "(A)").replace("Volts", "Amperes") for text in lines[0]]
+        lines[0] = [text.replace("(V)", "(A)") for text in lines[0]]
     lines += [[str(n), *(cell(key, row.get(key)) for key in keys)] for n, row in enumerate(rows, 1)]
     return aligned(lines, right=True)
 
@@ -178,7 +175,7 @@ def _inspect_transmitter(bench: Bench, transmitter: Transmitter, findings: Findi
 def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
     mirrors, effort = bench.mirrors, ACTUATORS[bench.mirrors.actuator].effort
     (low, high), now, unit = mirrors.limits, mirrors.get(), mirrors.units
-    noun = findings.noun.title()
+    noun = findings.noun.capitalize()
     turn = np.abs(np.full(mirrors.size, bench.volts_per_turn or 0.0))
     short = effort(turn) > effort(high) - effort(low)
     for i, volts in enumerate(now.tolist()):
@@ -191,8 +188,8 @@ def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
             findings.notes.append(f"{noun} {i + 1} is outside its limits. Is `gain` right?")
         if short[i]:
             findings.problems.append(
-                f"{noun} {i + 1} needs {turn[i]:g} {unit} for a turn, but its limits are "
-                f"{low[i]:g} to {high[i]:g} {unit}."
+                f"{noun} {i + 1} needs {turn[i]:g} {unit} for 2π, but its limits are {low[i]:g} to "
+                f"{high[i]:g} {unit}."
             )
     findings.problems += mirrors.obstacles() + (
         bench.shutters.obstacles() if bench.shutters else []
@@ -208,7 +205,7 @@ def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
         elif usual > cap.watts:
             findings.notes.append(
                 f"A {'tuning' if bench.circuit else 'codeword'} takes about {usual:.2g} W, and "
-                f"max_power is {cap.watts:g} W. Some ports will not get their best share."
+                f"max_power is {cap.watts:g} W. Some ports will not get their best power fraction."
             )
     if bench.shutters and (closed := np.flatnonzero(bench.shutters.get() < 0.5) + 1).size:
         findings.problems.append(

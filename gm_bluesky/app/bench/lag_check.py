@@ -53,7 +53,7 @@ class LagCheck:
             row["settling_time"] = yield from self._time_one(index)
             if row["settling_time"] == math.inf:
                 findings.notes.append(
-                    f"{findings.noun.title()} {index + 1} still moves after {_LONGEST:g} s."
+                    f"{findings.noun.capitalize()} {index + 1} still moves after {_LONGEST:g} s."
                 )
         times = [row["settling_time"] for row in findings.mirrors]
         lag = min(max(overall if time is None else time for time in times), _LONGEST)
@@ -77,8 +77,8 @@ class LagCheck:
                 break
         else:
             self._findings.notes.append(
-                "The light changes too little beside its noise to time the mirrors. Time them "
-                "with more light, or give `settle_time` from their data sheet."
+                "The light changes too little, compared with its noise, to time the phase "
+                "shifters. Try again with more light, or give `settle_time` from their data sheet."
             )
             return False
         if old := int(np.sum(_apart(rows, settings[-2][-1]) < _apart(rows, rows[-1]) / 3)):

@@ -32,8 +32,8 @@ class MeterCheck:
                 return
         sources = self._detectors.driver.sources
         self._findings.problems += [
-            f"{sources[index]} has frozen: its reading does not change when the mirrors move. "
-            "Restart it, and see that its query or trigger starts a new measurement."
+            f"{sources[index]} has frozen: its reading does not change when the phase shifters "
+            "move. Restart it, and see that its query or trigger starts a new measurement."
             for index in frozen
         ]
         self._findings.problems += [

@@ -81,7 +81,7 @@ def _measure(
             spots.swing,
             spots.shape,
             spots.regions,
-            "Change with the mirrors (rms)",
+            "Change with the phase shifters (rms)",
         )
         if findings.problems:
             return
@@ -196,11 +196,11 @@ def _judge(stroke: Stroke, fits: dict[int, FringeFit | None], findings: Findings
         if fit is None:
             ask = "its coupler lit in both arms" if stroke.bench.circuit else "its beam aligned"
             findings.problems.append(
-                f"{noun.title()} {index + 1} makes no fringes. Does it move, and is {ask}?"
+                f"{noun.capitalize()} {index + 1} makes no fringes. Does it move, and is {ask}?"
             )
         elif kind.effort(np.array(fit.volts_per_turn)) > high[index] - low[index]:
             findings.problems.append(
-                f"{noun.title()} {index + 1} makes less than a turn within its limits."
+                f"{noun.capitalize()} {index + 1} covers less than 2π within its limits."
             )
     if any(poor := [bool(fit and fit.warning) for fit in map(fits.get, range(len(low)))]):
         findings.notes.append(
@@ -210,11 +210,11 @@ def _judge(stroke: Stroke, fits: dict[int, FringeFit | None], findings: Findings
     if loops := [(fit.hysteresis or 0.0) * fit.turns for fit in fits.values() if fit]:
         if kind.memory and np.median(loops) < _NO_LOOP:
             findings.notes.append(
-                'The mirrors show no hysteresis. Give actuator = "heater" for heaters, or "linear" '
-                "for closed-loop stages."
+                'The phase shifters show no hysteresis. Give actuator = "heater" for heaters, or '
+                '"linear" for closed-loop stages.'
             )
         elif not kind.memory and np.median(loops) > _LOOP:
-            findings.notes.append('The mirrors show hysteresis. Is it actuator = "piezo"?')
+            findings.notes.append('The phase shifters show hysteresis. Is it actuator = "piezo"?')
 
 
 def _advise(bench: Bench, wait: float | None, findings: Findings) -> None:

@@ -39,9 +39,9 @@ def find_spots(stroke: Stroke, findings: Findings) -> MsgGenerator[Spots]:
     if len(spots.regions) < count:
         findings.problems.append(
             f"The camera shows {counted(len(spots.regions), 'spot')} whose light changes with the "
-            f"mirrors, not {count}. Check the laser, the exposure and the field of view. If there "
-            "are fewer ports, give their number as `count` in [detectors]. If the camera holds "
-            "frames in a queue, give its length as `discard`."
+            f"phase shifters, not {count}. Check the laser, the exposure and the field of view. If "
+            "there are fewer ports, give their number as `count` in [detectors]. If the camera "
+            "holds frames in a queue, give its length as `discard`."
         )
         return spots
     if spots.others:

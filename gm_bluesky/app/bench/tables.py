@@ -87,7 +87,7 @@ def one_of(choices: Iterable[str]) -> AfterValidator:
 def _pairs(value: Any) -> Any:
     pairs = value if isinstance(value, list) and value and isinstance(value[0], list) else [value]
     if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
-        raise ValueError("give [low, high] in volts, or one such pair for each mirror")
+        raise ValueError("give [low, high] in volts, or one such pair for each phase shifter")
     return pairs
 
 
@@ -184,7 +184,9 @@ class Mirrors(BankTable):
     @model_validator(mode="after")
     def _has_a_range(self) -> Self:
         if not self.simulated and not self.limits:
-            raise ValueError("limits is missing. Add the mirrors' safe range, as limits = [0, 75]")
+            raise ValueError(
+                "limits is missing. Add the phase shifters' safe range, as limits = [0, 75]"
+            )
         if any(low >= high for low, high in self.limits or ()):
             raise ValueError("limits must be [low, high], with low below high")
         return self

@@ -20,7 +20,7 @@ INTERRUPTED = 130  # the shell's status for a program ended by Ctrl-C
 COMMANDS = {
     "calibrate": ("calibrate", "learn the codebook of a bench"),
     "tune": ("tune", "tune the phase shifters inside a receiver to a transmitter's code"),
-    "sweep": ("sweep", "sweep mirrors and fit the fringes"),
+    "sweep": ("sweep", "sweep phase shifters and fit the fringes"),
     "apply": ("apply", "move the phase shifters to a codeword or a tuning, and leave them there"),
     "hold": ("hold", "keep a codeword or a tuning locked against drift"),
     "receive": ("receive", "send symbols, and measure the error rate and the bits per photon"),
@@ -53,7 +53,7 @@ def build_parser(command: str | None = None) -> argparse.ArgumentParser:
     """Return the parser of all commands, with the options of `command` alone."""
     parser = argparse.ArgumentParser(
         prog="gm-bluesky",
-        description="Learn and hold the codebook of a Green Machine optical receiver.",
+        description="Calibrate a Green Machine optical receiver, and lock its phases.",
         epilog="Start with `gm-bluesky calibrate`: it needs no hardware. "
         "`gm-bluesky COMMAND --help` lists a command's options.",
     )

@@ -39,7 +39,7 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
     outcomes = ", ".join((*OUTCOMES, RUNNING))
     parser.add_argument("--outcome", metavar="WORD", help=f"one of {outcomes}")
     for side, word in (("min", "least"), ("max", "most")):
-        text = f"the worst port's share is at {word} X, from 0 to 1"
+        text = f"the worst port's power fraction is at {word} X, from 0 to 1"
         parser.add_argument(f"--{side}-share", type=float, metavar="X", help=text)
     parser.add_argument(
         "--md",

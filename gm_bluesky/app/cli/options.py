@@ -99,8 +99,8 @@ def add_run_options(parser: argparse.ArgumentParser, bench: str = _STANDARD) -> 
         "--wait-for-light",
         type=duration,
         metavar="TIME",
-        help="how long to wait in the dark, such as 90, 20m or 8h "
-        "(default: fail at once if it is dark at the start)",
+        help="how long to wait for light, such as 90, 20m or 8h (default: fail at once if it is "
+        "dark at the start)",
     )
     add_md(parser)
     add_bench(parser, bench)

@@ -40,7 +40,7 @@ def add_table_options(parser: argparse.ArgumentParser, saved: str) -> None:
         help="print these in place of the metadata",
     )
     parser.add_argument("--sort", metavar="COLUMN", help="order the rows by it, lowest first")
-    parser.add_argument("--reverse", action="store_true", help="turn the order round")
+    parser.add_argument("--reverse", action="store_true", help="reverse the order")
     parser.add_argument("--plot", metavar="COLUMN", help="draw it against another")
     parser.add_argument("--against", metavar="COLUMN", help="the plot's x axis (default: time)")
     parser.add_argument(

@@ -1,4 +1,4 @@
-"""A session's phase lock as EPICS records. docs/phase-lock.md lists them."""
+"""A session's phase lock as EPICS records. docs/holding.md lists them."""
 
 import asyncio
 import logging
@@ -65,7 +65,7 @@ class LockIOC:
         return lambda: getattr(self._result, name).ravel() if self._result else np.zeros(size)
 
     def _text(self) -> str:
-        text = self._message or self._lock.reason.get()
+        text = (self._message or self._lock.reason.get()).replace("π", "pi").replace("×", "x")
         return text.encode("ascii", "replace").decode()[: _LONGEST_MESSAGE - 1]
 
     async def _ask_for(self, port: float) -> None:

@@ -13,7 +13,7 @@ FORMAT = 1
 
 
 class QueueFile(BaseModel):
-    """docs/queue-files.md explains each key."""
+    """docs/run-overnight.md explains each key."""
 
     model_config = Item.model_config
 

@@ -109,7 +109,7 @@ class Parking:
         try:
             self._make(moves)
         except Exception as error:  # a user's driver may raise anything
-            log.error("The last plan's mirrors or shutters are still not parked: %s", error)
+            log.error("The last plan's phase shifters or shutters are still not parked: %s", error)
             return False
         self._drop()
         return True

@@ -35,7 +35,7 @@ Receiver on the {kind} {bench!r}: {ports} ports, {mirrors} phase shifters inside
 
 Ctrl-C pauses a plan; then RE.resume() or RE.abort(). For help: tune_circuit?"""
 _BANNER = """\
-Green Machine on the {kind} {bench!r}: {ports} ports, {mirrors} mirrors. Things to try:
+Green Machine on the {kind} {bench!r}: {ports} ports, {mirrors} phase shifters. Things to try:
 
   RE(learn_codebook([detectors], [mirrors]))
   RE(apply_codeword([mirrors], "latest", port=1))

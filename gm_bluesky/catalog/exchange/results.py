@@ -50,7 +50,7 @@ def save_codebook(codebook: Codebook, path: FilePath) -> None:
     """Write a ``.json`` file, which holds everything, or a ``.csv`` file with a row a port.
 
     The CSV has all that applying the codewords needs, but not the crosstalk or the model. Its
-    column ``measured`` is 0 where the share is only predicted.
+    column ``measured`` is 0 where the power fraction is only predicted.
     """
     suffix, data = result_suffix("codebook", path), codebook.to_dict()
     if suffix == ".json":
@@ -148,7 +148,7 @@ def _from_sheet(sheet: Sheet) -> dict[str, Any]:
 
 def _whole(sheet: Sheet, lines: Any) -> list[int]:
     if sorted(lines) != list(range(1, len(lines) + 1)):
-        raise InputError(f"{sheet.path}: the wiring must have each of the lines once.")
+        raise InputError(f"{sheet.path}: the port mapping must name each waveguide once.")
     return [int(line) for line in lines]
 
 

@@ -194,4 +194,4 @@ def parse_journal(
 @functools.lru_cache(maxsize=1024)
 def _warn_of_damage(number: int, source: str) -> None:
     """Once, though one command may read a journal several times."""
-    logger.warning("Line %d of %s is damaged and was passed over.", number, source)
+    logger.warning("Line %d of %s is damaged and was skipped.", number, source)

@@ -182,5 +182,5 @@ class Replies:
             form = re.sub("(?:^|(?<=[,;]))[^,;]*", lambda _: next(names), reply)
             advice.append(f'If a reading is the second of {fields} fields, give reply = "{form}"')
         else:
-            advice.append("If it holds other text, give `reply`, with {_} for a field to pass over")
+            advice.append("If it holds other text, give `reply`, with {_} for a field to skip")
         return ". ".join(advice)

@@ -101,7 +101,7 @@ def read_measurements(
     ----------
     volts, powers : choose the columns by names, patterns or numbers, as in ``"a,b"``, ``"ch*"``
         or ``"2-5"``. An array's name stands for all its columns.
-    decimal : ``"."`` or ``","``, where the file leaves the decimal mark in doubt.
+    decimal : ``"."`` or ``","``, where the file is ambiguous about the decimal mark.
     sheet : the name of a workbook's sheet. The default is the first that has readings.
     readout : ``"dB"`` if the powers are decibels though the file does not say so, or ``"power"``
         if they are not, though its preamble speaks of decibels.

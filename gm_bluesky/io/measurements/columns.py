@@ -114,7 +114,7 @@ class Header:
         if self._channels:
             warnings.append("The numbers in --volts and --powers are taken as the channels' own.")
         if len(volts) != len(powers) and volts[1:] and powers[1:]:
-            warnings.append(f"There are {len(volts)} mirrors but {len(powers)} ports.")
+            warnings.append(f"There are {len(volts)} phase shifters but {len(powers)} ports.")
         return Choice(volts, powers, warnings)
 
     def left_out(self, choice: Choice) -> list[str]:
@@ -139,8 +139,8 @@ class Header:
                 and len(spare) < (2 if role == "volts" else 1)
             ):
                 return InputError(
-                    f"{path} has no {_NOUNS[role]}, and a fit needs them: every mirror's voltage "
-                    f"and every port's power, side by side, at each reading. {has}"
+                    f"{path} has no {_NOUNS[role]}, and a fit needs them: every phase shifter's "
+                    f"voltage and every port's power, side by side, at each reading. {has}"
                 )
         return InputError(
             f"Cannot tell which columns of {path} are voltages and which are powers. {has} "

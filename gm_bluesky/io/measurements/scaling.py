@@ -120,7 +120,7 @@ def _compare_levels(
         if in_doubt:
             raise InputError(f"{request.path} seems to mix units: {fault}. {fix}")
         if role == "powers":
-            warnings.append(f"{fault}. If their units differ, the shares are wrong. {fix}")
+            warnings.append(f"{fault}. If their units differ, the power fractions are wrong. {fix}")
 
 
 def _power_units(

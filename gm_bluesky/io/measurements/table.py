@@ -27,7 +27,7 @@ class Request:
         if self.max_values is not None and count > self.max_values:
             raise InputError(
                 f"{self.path} holds over {self.max_values:,} values, the most that a fit takes. "
-                "Give fewer readings: a few for each mirror are enough."
+                "Give fewer readings: a few for each phase shifter are enough."
             )
 
     def check_unpacked(self, size: int) -> None:

@@ -49,9 +49,9 @@ class Tracker:
         share = min(float(np.median(self._fractions or 0)), 1.0)
         reason = ""
         if dark or not (self._readings or self.rig.readout.counted):
-            reason = "The hold ended with no light. Check the laser."
+            reason = "The phase lock ended with no light. Check the laser."
         elif not self._readings:
-            reason = "The hold ended before it had counted enough photons. Hold for longer."
+            reason = "The phase lock ended before it had counted enough photons. Let it run longer."
         elif (worst := min([share, *self._each_word()])) < TUNED.ok_fraction * self._due:
             reason = self._fallen(percent(worst), percent(self._due))
         counts = readings, self._relocks, self._resets

@@ -28,8 +28,9 @@ def audit(rig: Rig, rng: np.random.Generator, v2pi: Floats, fractions: Floats) -
     rig.take(route)
     if reference is None or reference.model is None or not reference.ok:
         return (reference.reason if reference else calibration.fault) or (
-            f"A port has only {percent(np.nanmin(fractions))} of the light, and no model holds "
-            "that could show this to be its ceiling. Look for crosstalk between the mirrors."
+            f"A port has only {percent(np.nanmin(fractions))} of the light, and no model fits well "
+            "enough to show that this is its best achievable fraction. Look for crosstalk between "
+            "the phase shifters."
         )
     # Both fractions are as noisy as the light at the dark ports.
     noise = reference.model.residual / np.sqrt(rig.ports)
@@ -38,8 +39,8 @@ def audit(rig: Rig, rng: np.random.Generator, v2pi: Floats, fractions: Floats) -
         return ""
     coupled = ", as there is crosstalk" * bool(diagnosis.crosstalk(reference.model))
     return (
-        f"The codeword of {numbered('port', short)} falls short of its ceiling{coupled}. "
-        'Use method="fit", whose model reaches it.'
+        f"The codeword of {numbered('port', short)} falls short of its best achievable "
+        f'fraction{coupled}. Use method="fit", whose model reaches it.'
     )
 
 

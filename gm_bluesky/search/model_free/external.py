@@ -69,7 +69,7 @@ def optimise(
     if measured[best] < 0.9:
         reason = (
             f"Port {port} has only {percent(measured[best])} of the light, which may be short of "
-            "its ceiling. Give the generator more readings."
+            "its best achievable fraction. Give the generator more readings."
         )
     return SearchResult(finalists[best], measured[best], not reason, reason)
 

@@ -28,8 +28,8 @@ _FAINT, _DEAD = 0.3, 0.1  # all fringes over the peak; one shifter's over the us
 _PERIOD_TRIALS = 3  # shifters that are stepped by 2π to look for crosstalk
 _DEEPER = 1.4  # times the deepest possible fringes: a V2π that is 25 % too high gives as much
 _CROSSTALK = (
-    "Too much crosstalk for a search with no model: the light is no plain fringe of each mirror's "
-    'drive. Use method="fit", which models crosstalk, or isolate the mirrors.'
+    "Too much crosstalk for a search with no model: the light is not a simple fringe in each phase "
+    'shifter\'s drive. Use method="fit", which models crosstalk, or isolate the shifters.'
 )
 
 
@@ -122,8 +122,8 @@ def verdict(rig: Rig, polishes: list[Polish], scanned: Floats, own: Floats) -> R
         return reason
     return diagnosis.capped(rig, np.array([polish.volts for polish in polishes])) or (
         f"The codeword of {numbered('port', doubtful)} did not settle, though a repeated reading "
-        "was the same. Look for crosstalk between the mirrors, and check that the actuator is a "
-        f"{rig.actuator.name}."
+        "was the same. Look for crosstalk between the phase shifters, and check that the actuator "
+        f"is a {rig.actuator.name}."
     )
 
 

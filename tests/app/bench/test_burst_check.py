@@ -106,7 +106,7 @@ def test_too_high_a_rate_is_refused_and_the_advice_passes(
 def test_the_slowest_shifter_counts_even_if_it_is_late_by_whole_steps(timed):
     findings = timed("", {"rate": 1000}, late(64, shifter=2), shifters=2)
     assert 65 <= findings.burst["lag_samples"] <= 80
-    assert "follows mirror 2 after" in findings.problems[0]
+    assert "follows phase shifter 2 after" in findings.problems[0]
 
 
 def test_shifters_that_no_rate_suits_are_to_be_stepped(timed):

@@ -178,7 +178,7 @@ def test_check_measures_each_shifter_with_a_word_that_lights_it(write):
 @pytest.mark.slow
 def test_check_finds_a_transmitter_that_skips_a_word_and_a_dead_shifter(write, monkeypatch):
     found = check(write(TUNABLE + "dead_mirrors = [2]"), "--move", "--json").json
-    assert [problem[:26] for problem in found["problems"]] == ["Shifter 2 makes no fringes"]
+    assert [problem[:32] for problem in found["problems"]] == ["Phase shifter 2 makes no fringes"]
     send = SimBench.send
     monkeypatch.setattr(SimBench, "send", lambda bench, word: send(bench, min(word, 3)))
     result = check(write(TUNABLE), "--move")

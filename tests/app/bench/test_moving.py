@@ -83,14 +83,14 @@ def test_a_long_stage_is_swept_over_a_few_turns(measure):
 def test_few_photons_give_turns_and_no_guess_at_the_lag(measure):
     bench, findings, advice = measure('preset = "starved"\nphotons = 3')
     assert_allclose(advice.pop("volts_per_turn"), bench.sim.truth.volts_per_turn, rtol=0.05)
-    assert advice == {} and "too little beside its noise" in findings.notes[0]
+    assert advice == {} and "too little, compared with its noise" in findings.notes[0]
     assert findings.drift is None and bench.detectors.averages.get() == 1
 
 
 def test_a_dead_mirror_is_found(measure):
     _, findings, advice = measure("dead_mirrors = [2]\nhysteresis = 0.009")
     assert not findings.notes  # a narrow loop over five turns is still a piezo's
-    assert [problem[:25] for problem in findings.problems] == ["Mirror 2 makes no fringes"]
+    assert [problem[:32] for problem in findings.problems] == ["Phase shifter 2 makes no fringes"]
     assert np.isfinite(findings.drift) and advice == {"settle_time": 0}
 
 

@@ -54,7 +54,7 @@ def test_the_note_of_a_good_result_is_shown(tmp_path):
     catalog, page = ("--catalog", tmp_path / "catalog"), tmp_path / "report.html"
     (wiring := tmp_path / "wiring.toml").write_text("[wiring]\ninputs = [1]\n")
     words = ("calibrate", "--wiring", wiring, "--seed", 0, *catalog)
-    result, note = call(*words, "--json").json, "The wiring did not fit"
+    result, note = call(*words, "--json").json, "The port mapping did not fit"
     assert result["ok"] and result["note"].startswith(note)
     assert note in call(*words).out and note in call("show", *catalog).out
     assert call("show", "--json", *catalog).json["codebook"]["note"] == result["note"]

@@ -77,7 +77,7 @@ def test_hold_uses_the_latest_codebook(catalog, calibrated):
         (["calibrate", "--previous", "ffffffff"], "ffffffff"),
         (["calibrate", "--volts-per-turn", 0], "volts_per_turn"),
         (["calibrate", "--md", "uid=1"], "'uid'"),
-        (["sweep", "--mirror", 5], "no mirror 5"),
+        (["sweep", "--mirror", 5], "no phase shifter 5"),
         (["sweep", "--stop", 500], "outside its limits"),
         (["hold", "--port", 5], "no port 5"),
         (["hold", "--ports", 8], "gm-bluesky calibrate"),
@@ -112,7 +112,7 @@ def test_ctrl_c_closes_the_run_with_its_readings(catalog, calibrated):
             out, err = process.communicate(timeout=120)
         finally:
             process.kill()
-    assert process.returncode == 130 and "Mean share 9" in out
+    assert process.returncode == 130 and "Mean power fraction 9" in out
     assert journal.stem in err and "Traceback" not in err and "traces" not in err
     stored = record(catalog, journal.stem)
     assert stored.stop["exit_status"] == "abort"

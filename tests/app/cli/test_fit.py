@@ -57,7 +57,7 @@ def test_a_wiring_is_used(fit, tmp_path):
 def test_a_refusal_by_the_fit_still_says_which_columns_it_had(fit):
     done = fit(f"{HEADER}\n{rows(volts=VOLTS * 0)}")
     assert done.status == 1
-    assert "Volts: V1, V2, V3, V4" in done.err and "No mirror moves" in done.err
+    assert "Volts: V1, V2, V3, V4" in done.err and "No phase shifter moves" in done.err
 
 
 @pytest.mark.slow

@@ -173,8 +173,8 @@ def test_a_stored_sweep_gives_its_fit(tmp_path, monkeypatch):
     assert row["columns"] == {"hysteresis": fit["hysteresis"]}
     gm("report", "-o", "a.html")
     for text in (gm("show").out, Path("a.html").read_text("utf-8")):
-        assert "mirror 1" in text and "grow with the span of volts" in text
+        assert "phase shifter 1" in text and "grow with the span of volts" in text
     gm("plot", "--data", "a.csv")
     out = pandas.read_csv("a.csv").query("series == 'Fitted phase, out'")
-    assert out["x_label"].iloc[0] == "Voltage of mirror 1 (V)"
+    assert out["x_label"].iloc[0] == "Voltage of phase shifter 1 (V)"
     assert np.ptp(out["y"]) == pytest.approx(2 * np.pi * fit["turns"], rel=0.02)

@@ -87,7 +87,8 @@ def test_other_benches(make, more, most, least):
 def test_a_dead_part_is_named_without_a_dense_fit(part):
     bench = SimBench(standard(16, 1, **{f"dead_{part}s": [7]}))
     codebook = wired(bench)
-    assert not codebook.ok and f"{part} 7" in codebook.reason and bench.readings <= 50
+    named = "shifter" if part == "mirror" else part
+    assert not codebook.ok and f"{named} 7" in codebook.reason and bench.readings <= 50
 
 
 def test_a_port_that_is_dim_in_the_first_probes_is_not_taken_for_dark():

@@ -106,7 +106,7 @@ def test_the_note_of_a_good_result_is_shown(queue):
     result = queue.run(
         '[[item]]\nplan = "learn_codebook"\nkwargs = { wiring = { inputs = [1] } }\n'
     )
-    assert result.status == 0 and "The wiring did not fit" in result.out
+    assert result.status == 0 and "The port mapping did not fit" in result.out
     [item] = queue.items()
     assert item["note"] == record(queue.catalog, item["uids"][0]).codebook.note
 
@@ -190,7 +190,7 @@ def test_all_faults_of_a_file_are_listed_and_nothing_is_queued(queue):
         'plan = "learn_codebook"\nkwargs = { metod = "fit" }': "Did you mean 'method'",
         'plan = "learn_codebook"\nkwargs = { method = "fot" }': "method cannot be 'fot'",
         'plan = "learn_codebook"\nkwargs = { actuator = "heeter" }': "heater",
-        'plan = "learn_codebook"\nkwargs = { actuator = "linear", approach = "full" }': "wipes",
+        'plan = "learn_codebook"\nkwargs = { actuator = "linear", approach = "full" }': "resets",
         'plan = "gbnm_search"\nkwargs = { port = 5 }': "port = 5 is out of range [1, 4]",
         'plan = "gbnm_search"': "missing a required argument: 'port'",
         'plan = "count"\nargs = [["detectors.pd5"]]': "no device 'detectors.pd5'",

@@ -1,4 +1,4 @@
-"""Bench-file keys for a camera as the detectors. docs/camera.md explains them."""
+"""Bench-file keys for a camera as the detectors. docs/instruments.md explains them."""
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 

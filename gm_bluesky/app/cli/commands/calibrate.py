@@ -1,9 +1,9 @@
 """``gm-bluesky calibrate``: learn the codebook of a bench."""
 
 import argparse
-import sys
 
 from gm_bluesky.app.cli import options
+from gm_bluesky.app.cli.hints import hint
 from gm_bluesky.search.approach import APPROACHES
 from gm_bluesky.search.methods import METHODS
 from gm_bluesky.search.options import RANGES, LearnOptions
@@ -23,7 +23,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--volts-per-turn",
         type=float,
         metavar="V",
-        help="volts that shift a mirror's phase by 2π (default: the bench's, else measured)",
+        help="V2π, the volts that shift a phase by 2π: 2Vπ for a piezo, √2 Vπ for a heater "
+        "(default: the bench's, else measured)",
     )
     options.add_kinds(parser)
     options.add_choice(parser, "approach", APPROACHES, f"the bench's, else {LearnOptions.approach}")
@@ -32,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--verify",
         type=options.at_least(RANGES["verify"][0]),
         metavar="K",
-        help="measure only K codewords, and predict the other shares (default: all)",
+        help="measure only K codewords, and predict the others' power fractions (default: all)",
     )
     options.add_seed(parser)
     options.add_run_options(parser)
@@ -59,8 +60,8 @@ def run(args: argparse.Namespace) -> int:
         else:
             print(codebook)
             if codebook.wiring and codebook.wiring != (wiring or session.bench.wiring):
-                print(f"Its wiring, for the bench file:\n{wiring_text(codebook.wiring)}")
+                print(f"Its port mapping, for the bench file:\n{wiring_text(codebook.wiring)}")
             print(f"Run {uid}")
     if not codebook.ok:
-        print(f"gm-bluesky: the codebook is not ok. {codebook.reason}", file=sys.stderr)
+        hint(f"gm-bluesky: the codebook is not ok. {codebook.reason}")
     return 0 if codebook.ok else 1

@@ -27,9 +27,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     kind.add_argument(
         "--move",
         action="store_true",
-        help="also move the mirrors, piezos over their whole range, to measure their volts per "
-        "turn, hysteresis and lag, and the drift, to find a camera's regions, and to try a "
-        "transmitter's words",
+        help="also move the phase shifters (piezos over their whole range). This measures V2π, "
+        "hysteresis, lag and drift, finds a camera's regions, and tries a transmitter's words",
     )
     parser.add_argument(
         "--plot",
@@ -69,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
             if not args.move and (lacking := bench.file.detectors.unfinished()):
                 findings.problems.append(lacking)
             elif args.move and findings.problems:
-                findings.notes.append("No mirror was moved. Mend the problems first.")
+                findings.notes.append("No phase shifter was moved. Fix the problems first.")
             elif args.move:
                 from gm_bluesky.app.bench.moving_check import measure_bench
                 from gm_bluesky.app.cli.running import command_session, run_plan

@@ -18,7 +18,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "new", nargs="?", metavar="NEW", help="default: the bench's newest calibration"
     )
     parser.add_argument(
-        "--volts-per-turn", type=float, metavar="V", help="for codebooks that do not know it"
+        "--volts-per-turn",
+        type=float,
+        metavar="V",
+        help="V2π (2Vπ for a piezo, √2 Vπ for a heater), if neither codebook has it",
     )
     add_catalog(parser)
     add_json(parser)
@@ -61,10 +64,10 @@ def run(args: argparse.Namespace) -> int:
         shares |= {"old_measured": old.measured, "new_measured": new.measured}
         print_json({"old": old.uid, "new": new.uid, "drift": drift, "rms": rms, **shares})
         return 0
-    rows: list[list[object]] = [["port", "old share", "new share", "rms drift", "largest"]]
+    rows: list[list[object]] = [["port", "old fraction", "new fraction", "rms drift", "largest"]]
     for port, mirror in enumerate(np.abs(drift).argmax(axis=1)):
         pair = (share_text(book, port) for book in (old, new))
-        largest = f"{drift[port, mirror]:+.3f} rad at mirror {mirror + 1}"
+        largest = f"{drift[port, mirror]:+.3f} rad at shifter {mirror + 1}"
         rows.append([port + 1, *pair, f"{rms[port]:.3f} rad", largest])
     if old.uid and new.uid:
         catalog_options.note(

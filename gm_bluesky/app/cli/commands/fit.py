@@ -26,6 +26,14 @@ if TYPE_CHECKING:
 
 _SHOWN_MIRRORS = 8
 _SHOWN_PORTS = 64
+_TERM_WORDS = {
+    "curve": "nonlinearity",
+    "floor": "background",
+    "laser": "laser noise",
+    "jump": "phase jump",
+    "branch": "hysteresis correction",
+    "origin": "phase origin",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +46,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", metavar="FILE.json", help="save the fit; --bench opens it as a twin"
     )
     parser.add_argument(
-        "--volts-per-turn", type=float, metavar="V", help="roughly (default: the fit looks for it)"
+        "--volts-per-turn",
+        type=float,
+        metavar="V",
+        help="a rough V2π, which is 2Vπ for a piezo and √2 Vπ for a heater (default: fitted)",
     )
     add_kinds(parser, "the run's, or what a file's readings show")
     add_wiring(parser, "the run's")
@@ -48,7 +59,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         table.add_argument(f"--{name}", metavar="COLUMNS", help=text)
     table.add_argument("--sheet", metavar="NAME", help="(default: the first with readings)")
     table.add_argument(
-        "--decimal", choices=(".", ","), metavar="MARK", help="if the file leaves it in doubt"
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, if the file is ambiguous",
     )
     table.add_argument(
         "--approached", action="store_true", help="each reading was reached from the low limit"
@@ -205,25 +219,27 @@ def _print(model: "TransferModel", data: "Measurements", result: dict[str, Any])
         error = percent(model.prediction_error)
         print(f"Prediction error {error} of the mean power, on readings held out of the fit.")
     print(
-        f"Fitted {counted(result['ports'], 'port')} x {counted(result['mirrors'], 'mirror')} from "
-        f"{result['readings']} readings: residual {percent(model.residual)} of the mean power, "
-        f"hysteresis {percent(model.hysteresis)} over the volts that they span."
+        f"Fitted {counted(result['ports'], 'port')} x "
+        f"{counted(result['mirrors'], 'phase shifter')} from {result['readings']} readings: "
+        f"residual {percent(model.residual)} of the mean power, hysteresis "
+        f"{percent(model.hysteresis)} over the volts that they span."
     )
-    print(f"Terms: {', '.join(model.terms) or 'none besides the matrix and the gains'}")
+    terms = ", ".join(_TERM_WORDS.get(term, term) for term in model.terms)
+    print(f"Terms: {terms or 'none besides the matrix and the gains'}")
     if model.notes:
         print(f"Seen in the readings: {'; '.join(model.notes)}.")
     print("\n".join(map(catalog_options.printable, data.describe())))
     if not model.determined:
         return
     shown = range(min(result["mirrors"], _SHOWN_MIRRORS))
-    rows = [["port", "predicted share", *(f"m{j + 1}" for j in shown)]]
+    rows = [["port", "predicted fraction", *(f"m{j + 1}" for j in shown)]]
     for port, share in enumerate(result["predicted_shares"][:_SHOWN_PORTS]):
         volts = (f"{result['volts'][port, j]:.2f}" for j in shown)
         rows.append(
             [str(port + 1), percent(share) if result["ports"] > 1 else "one detector", *volts]
         )
     turns = (result["volts_per_turn"][j] for j in shown)
-    rows.append(["", "volts per turn", *("" if v is None else f"{v:.2f}" for v in turns)])
+    rows.append(["", "V2π", *("" if v is None else f"{v:.2f}" for v in turns)])
     print()
     catalog_options.print_table(rows)
     if "hysteresis" in model.terms:
@@ -231,5 +247,5 @@ def _print(model: "TransferModel", data: "Measurements", result: dict[str, Any])
     if len(shown) < result["mirrors"] or result["ports"] > _SHOWN_PORTS:
         ports = min(result["ports"], _SHOWN_PORTS)
         catalog_options.note(
-            f"These are the first {len(shown)} mirrors and {ports} ports; --json has all."
+            f"These are the first {len(shown)} phase shifters and {ports} ports; --json has all."
         )

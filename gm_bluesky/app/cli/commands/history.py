@@ -13,7 +13,7 @@ from gm_bluesky.errors import InputError
 
 def configure(parser: argparse.ArgumentParser) -> None:
     catalog_options.add_filters(parser)
-    table_options.add_table_options(parser, "each port's share, drift and phases")
+    table_options.add_table_options(parser, "each port's power fraction, drift and phases")
     add_catalog(parser)
     add_json(parser)
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from gm_bluesky.app.cli import options
+from gm_bluesky.app.cli.hints import hint
 from gm_bluesky.app.defaults import HOLD_PERIOD, LONG_HOLD, hold_period
 from gm_bluesky.app.starter import simulated_chip
 from gm_bluesky.errors import InputError
@@ -32,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--duration",
         type=options.duration,
         metavar="TIME",
-        help="how long to hold, such as 90, 20m or 8h (default: until Ctrl-C)",
+        help="how long to keep the lock, such as 90, 20m or 8h (default: until Ctrl-C)",
     )
     parser.add_argument(
         "--num", type=options.at_least(1), metavar="N", help="stop after this many readings"
@@ -66,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
         if bursts and long and not (period or averaged):
             print(
                 "Every reading is stored, which in bursts takes gigabytes an hour. For a long "
-                "hold, give --store-every 1000.",
+                "lock, give --store-every 1000.",
                 file=sys.stderr,
             )
         plan = _plan(session, args)(
@@ -79,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
         )
         held = _run_and_tell(session, plan, args)
     if not held.ok:
-        print(f"gm-bluesky: the hold is not ok. {held.reason}", file=sys.stderr)
+        hint(f"gm-bluesky: the phase lock is not ok. {held.reason}")
     return 0 if held.ok else 1
 
 
@@ -94,7 +95,7 @@ def _plan(session: Any, args: argparse.Namespace) -> Any:
     plan = partial(session.plans.hold_tuning, *tuning_devices(session), args.tuning or "latest")
     if args.port or args.codebook:
         raise InputError(
-            f"The bench {session.bench.name!r} has a circuit, whose tuning holds every port at "
+            f"The bench {session.bench.name!r} has a circuit, whose tuning locks every port at "
             "once. Leave out --port and --codebook; --tuning chooses a tuning."
         )
     return plan

@@ -59,7 +59,8 @@ def run(args: argparse.Namespace) -> int:
             ports.append(stack.enter_context(port))
         print(aligned([[port.resource, port.instrument.title] for port in ports]))
         print(
-            f"Serving {bench.mirrors} mirrors and {bench.ports} ports. Ctrl-C stops it.", flush=True
+            f"Serving {bench.mirrors} phase shifters and {bench.ports} ports. Ctrl-C stops it.",
+            flush=True,
         )
         while True:
             time.sleep(3600)

@@ -43,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         choices=list(MISHAPS),
         metavar="NAME",
-        help=f"start with a habit of real instruments; may be repeated: {', '.join(MISHAPS)}",
+        help=f"simulate a fault of real instruments; may be repeated: {', '.join(MISHAPS)}",
     )
 
 
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         for name in args.mishap:
             await ioc.change(MISHAPS[name])
         print(
-            f"Serving {bench.mirrors} mirrors ({args.prefix}M1:V ...) and {bench.ports} "
+            f"Serving {bench.mirrors} phase shifters ({args.prefix}M1:V ...) and {bench.ports} "
             f"photodiodes ({args.prefix}PD1 ...) on {args.interface}. Ctrl-C stops it.",
             flush=True,
         )

@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=options.at_least(0),
         default=0,
         metavar="N",
-        help="draws the devices and the searches (default: 0)",
+        help="seed of the simulated devices and of the searches (default: 0)",
     )
     parser.add_argument("--quick", action="store_true", help="coarser maps and fewer starts")
     options.add_catalog(parser)

@@ -18,7 +18,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="how many random symbols to send (default: 2000)",
     )
     message.add_argument(
-        "--symbols", type=_ports, metavar="PORTS", help="send these in their place, such as 1,3,2,4"
+        "--symbols",
+        type=_ports,
+        metavar="PORTS",
+        help="send these symbols in place of random ones, such as 1,3,2,4",
     )
     result = parser.add_mutually_exclusive_group()
     result.add_argument(

@@ -91,7 +91,7 @@ def _sweep(run: Any) -> tuple[Any, str]:
 def _print_summary(row: Any, streams: dict[str, int], settings: Any) -> None:
     from gm_bluesky.catalog.times import local_time
 
-    share = "mean share" if row["plan_name"] in HOLDS else "worst share"
+    share = "mean fraction" if row["plan_name"] in HOLDS else "worst fraction"
     lines = {
         "run": row["uid"],
         "scan id": row["scan_id"],

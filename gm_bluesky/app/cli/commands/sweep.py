@@ -1,10 +1,10 @@
-"""``gm-bluesky sweep``: sweep mirrors and fit the fringes."""
+"""``gm-bluesky sweep``: sweep phase shifters and fit the fringes."""
 
 import argparse
-import sys
 from typing import Any
 
 from gm_bluesky.app.cli import options
+from gm_bluesky.app.cli.hints import hint
 from gm_bluesky.errors import InputError
 from gm_bluesky.model.actuators import ACTUATORS
 
@@ -18,14 +18,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="N",
-        help="the mirror to sweep, or several to sweep in concert (default: 1)",
+        help="the phase shifter to sweep, or several to sweep together (default: 1)",
     )
     parser.add_argument("--start", type=float, metavar="V", help="default: the low limit")
     parser.add_argument(
         "--stop",
         type=float,
         metavar="V",
-        help="default: the high limit, or about a turn for a heater",
+        help="default: the high limit, or the volts for about 2π for a heater",
     )
     parser.add_argument(
         "--num",
@@ -69,7 +69,9 @@ def run(args: argparse.Namespace) -> int:
         members = session.mirrors.members
         numbers = sorted(set(args.mirror or [1]))
         if numbers[-1] > len(members):
-            raise InputError(f"There is no mirror {numbers[-1]}: choose 1 to {len(members)}.")
+            raise InputError(
+                f"There is no phase shifter {numbers[-1]}: choose 1 to {len(members)}."
+            )
         mirrors = [members[number - 1] for number in numbers]
         lows, highs = zip(*(mirror.limits for mirror in mirrors), strict=True)
         start, stop = _ends(session, args, numbers, max(lows), min(highs))
@@ -91,5 +93,5 @@ def run(args: argparse.Namespace) -> int:
         else:
             print(f"{fit}\nRun {uid}" if fit else f"Run {uid}")
     if fit is None:
-        print(f"gm-bluesky: {NO_FRINGE}", file=sys.stderr)
+        hint(f"gm-bluesky: {NO_FRINGE}")
     return 0 if fit else 1

@@ -21,7 +21,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--volts-per-turn",
         type=float,
         metavar="V",
-        help="V2π: the volts that shift a phase by 2π (default: the bench's)",
+        help="V2π, the volts that shift a phase by 2π: 2Vπ for a piezo, √2 Vπ for a heater "
+        "(default: the bench's)",
     )
     options.add_kinds(parser)
     parser.add_argument(
@@ -50,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
         else:
             print(f"{tuning}\nRun {uid}")
             if is_default and tuning.ok:  # `hold` alone is for the standard bench
-                hint("Hold it with: gm-bluesky hold --tuning latest")
+                hint("Lock it with: gm-bluesky hold --tuning latest")
     if not tuning.ok:
         hint(f"gm-bluesky: the tuning is not ok. {tuning.reason}")
     return 0 if tuning.ok else 1
