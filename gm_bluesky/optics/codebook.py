@@ -257,13 +257,9 @@ class Codebook:
             volts = (f"{value:.2f}" for value in self.volts[port, :shown])
             ceiling = [] if best is None else [percent(best[port])]
             rows.append([str(port + 1), share_text(self, port), *ceiling, *volts])
-        cuts = (
-            [f"the {len(worst)} ports with the lowest power fractions"]
-            if len(worst) < ports
-            else []
-        )
+        cuts = [f"the {len(worst)} ports with the lowest fractions"] if len(worst) < ports else []
         cuts += [f"the first {shown} shifters"] if shown < mirrors else []
-        notes = [f"Showing {' and '.join(cuts)}; .volts and .shares hold all."] if cuts else []
+        notes = [f"Showing {' and '.join(cuts)}; see .volts and .shares."] if cuts else []
         notes += [ONE_DETECTOR] if ports == 1 else [] if best is None else [_BEST]
         if not self.measured.all():
             notes.append(f"{self.measured.sum()} of {ports} power fractions were measured.")

@@ -118,7 +118,7 @@ def test_a_sweep_with_no_fringe_fails_everywhere(RE, tmp_path):
 
 def test_a_calibration_explains_itself_to_xarray(tmp_path):
     done = call("calibrate", "--seed", 0, "--catalog", tmp_path)
-    assert done.out.splitlines()[1].split()[:3] == ["port", "share", "best"]
+    assert done.out.splitlines()[1].split()[:3] == ["port", "fraction", "best"]
     run = open_catalog(tmp_path)[-1]
     book, primary, rows = RunRecord.from_run(run).codebook, run.primary.read(), run.codebook.read()
     assert book.best_shares == pytest.approx(book.shares, abs=0.015)

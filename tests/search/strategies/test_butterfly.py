@@ -108,7 +108,7 @@ def test_a_wiring_that_does_not_fit_costs_few_readings_and_no_light(fault):
         inputs = [{1: 9, 9: 1}.get(line, line) for line in bench.wiring["inputs"]]
         wiring = bench.wiring | {"inputs": inputs}
     codebook = wired(bench, wiring=wiring)
-    assert codebook.ok and "wiring" in codebook.note and codebook.wiring != wiring
+    assert codebook.ok and "port mapping" in codebook.note and codebook.wiring != wiring
     assert (codebook.wiring is None) == (fault == "no butterfly")
     assert bench.readings <= 6 * 16 and score(bench, codebook) > 0.995
 
