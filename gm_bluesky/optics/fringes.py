@@ -80,6 +80,10 @@ class FringeFit:
         powers: Floats = self.mean + self.amplitude * np.cos(angle[..., None] + self.phase)
         return powers
 
+    def phase_curves(self) -> list[tuple[Floats, Floats]]:
+        """The volts and the fitted phase on the way out, and on the way back if there was one."""
+        return [(ACTUATORS[self.actuator].volts(effort), phase) for effort, phase in self._curves]
+
     def to_dict(self) -> dict[str, Any]:
         """The figures as JSON-safe values."""
         public = {name: value for name, value in vars(self).items() if name[0] != "_"}

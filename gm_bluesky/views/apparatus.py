@@ -1,4 +1,4 @@
-"""The words and units of a run's bench: mirrors or heaters, volts or amperes, power or photons."""
+"""The words and units of a run's bench: its phase shifters, volts or amperes, power or photons."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -24,9 +24,17 @@ class Apparatus:
 
     @property
     def shifter(self) -> str:
-        if self.inside and not self.actuator.heats:
-            return "Phase shifter"
         return self.actuator.noun.capitalize()
+
+    @property
+    def short_shifter(self) -> str:
+        """For where space is short: "Shifter" or "Heater"."""
+        return self.shifter.split()[-1].capitalize()
+
+    @property
+    def full_wave(self) -> str:
+        """The symbol of the drive that gives a phase of 2π."""
+        return "I2π" if self.by_current else "V2π"
 
     @property
     def drive(self) -> str:
@@ -37,7 +45,7 @@ class Apparatus:
         return "A" if self.by_current else "V"
 
     def heat(self, book: Codebook) -> tuple[Floats, str]:
-        """Each codeword's electrical power and its unit: watts, or else a part of the most."""
+        """Each codeword's electrical power and its unit: watts, or else per cent of the most."""
         effort = self.actuator.effort(book.volts)
         if self.ohms is not None and np.size(self.ohms) in (1, effort.shape[1]):
             return np.sum(effort * np.power(self.ohms, 1.0 if self.by_current else -1.0), 1), "W"
@@ -51,11 +59,15 @@ def apparatus_of(source: Any) -> Apparatus:
     if not isinstance(source, RunRecord):
         kinds = ACTUATORS[source.actuator], READOUTS[source.readout]
         return Apparatus(*kinds, inside=isinstance(source, Tuning))
-    if "file" in _table(source.start, "gm"):
+    if "file" in table_in(source.start, "gm"):
         return apparatus_of(source.codebook or source.tuning)
-    file = _table(source.start, "bench_description")
-    told = {**_table(file, "simulator"), **_table(file, "detectors"), **_table(file, "mirrors")}
-    if source.bench is not None:  # Of a stock plan's run, only the bench file tells.
+    file = table_in(source.start, "bench_description")
+    told = {
+        **table_in(file, "simulator"),
+        **table_in(file, "detectors"),
+        **table_in(file, "mirrors"),
+    }
+    if source.bench is not None:  # Of a built-in plan's run, only the bench file tells.
         told |= {"actuator": source.bench.actuator.name, "readout": source.bench.readout.name}
     return Apparatus(
         ACTUATORS.get(str(told.get("actuator")), ACTUATORS[DEFAULT_ACTUATOR]),
@@ -66,6 +78,7 @@ def apparatus_of(source: Any) -> Apparatus:
     )
 
 
-def _table(parent: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+def table_in(parent: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    """The table under `key` in a run's metadata; empty if something else is there."""
     found = parent.get(key)
     return found if isinstance(found, Mapping) else {}

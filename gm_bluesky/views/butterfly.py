@@ -1,4 +1,4 @@
-"""The inside of a fitted butterfly: each coupler's splitting and each line's loss."""
+"""The inside of a fitted butterfly: each coupler's splitting and each waveguide's loss."""
 
 from typing import Any, Literal
 
@@ -37,7 +37,7 @@ def plot_butterfly(
     *,
     part: Literal["splitting", "loss"] | None = None,
 ) -> Axes:
-    """The couplers and lines of a butterfly that was fitted with its wiring.
+    """The couplers and waveguides of a butterfly that was fitted with its port mapping.
 
     Up to 16 ports it is a diagram with every value and its uncertainty. Above that, or with
     `part`, it is a map of the splittings or of the losses. The flaws that cost most light are
@@ -52,17 +52,17 @@ def plot_butterfly(
         raise InputError(f"part must be 'splitting' or 'loss', not {part!r}.")
     flaws = find_flaws(fitted.stages)
     if part is None and fitted.stages.ports <= MOST_LINES:
-        ax = frame(ax, "Each coupler's splitting, and each line's loss beyond its partner's")
-        _diagram(ax, fitted.stages, flaws, apparatus_of(fitted).shifter)
+        ax = frame(ax, "Each coupler's splitting ratio, and each waveguide's excess loss")
+        _diagram(ax, fitted.stages, flaws, apparatus_of(fitted).short_shifter)
         put_behind(ax, 100 * flaws.splitting, "Splitting ratio (%) of each coupler, stage by stage")
-        put_behind(ax, flaws.losses, "Loss (dB) of each line, stage by stage")
+        put_behind(ax, flaws.losses, "Loss (dB) of each waveguide, stage by stage")
         return ax
     if part == "loss":
-        ax = frame(ax, "Each line's loss beyond its partner's", "Line", "Into stage")
+        ax = frame(ax, "Each waveguide's loss beyond its partner's", "Waveguide", "Into stage")
         scale = Normalize(0, np.nanmax(flaws.losses, initial=0.5))
         _map(ax, flaws.losses, flaws.loss_errors, "Purples", scale, "dB")
     else:
-        ax = frame(ax, "The light that crosses in each coupler", "Coupler", "Stage")
+        ax = frame(ax, "Each coupler's splitting ratio", "Coupler", "Stage")
         reach = np.nanmax(abs(100 * flaws.splitting - 50), initial=5)
         scale = Normalize(50 - reach, 50 + reach)
         _map(ax, 100 * flaws.splitting, 100 * flaws.splitting_errors, "RdBu_r", scale, "%")
@@ -106,7 +106,7 @@ def _diagram(ax: Axes, stages: Butterfly, flaws: Flaws, shifter: str) -> None:
     ax.set(xlim=(0, left), ylim=(ports - 0.7, -0.7))
     ax.set_xticks(middles, [f"Stage {number}" for number in range(1, len(middles) + 1)])
     feeds = zip(lines + 1, np.argsort(stages.inputs) + 1, strict=True)
-    ax.set_yticks(lines, [f"{shifter} {number}: line {line}" for line, number in feeds])
+    ax.set_yticks(lines, [f"{shifter} {number}: waveguide {line}" for line, number in feeds])
     right = ax.secondary_yaxis("right")
     right.set_yticks(lines, [f"Port {port}" for port in np.argsort(stages.outputs) + 1])
     for side in (ax, right):

@@ -1,12 +1,13 @@
-"""Figures of a codebook: its shares, codewords, crosstalk, matrix, information and drift."""
+"""Figures of a codebook: power fractions, codewords, crosstalk, matrix, information and drift."""
 
 from datetime import timedelta
 from typing import Any, Literal
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Circle
 
 from gm_bluesky._util.arrays import Bools, Floats, wrap
@@ -23,9 +24,9 @@ from gm_bluesky.views.apparatus import apparatus_of
 from gm_bluesky.views.drawing import (
     COLOURS,
     FAINT,
+    FRACTION,
     GREY,
     MOST_CELLS,
-    SHARE,
     RunLike,
     Style,
     as_codebook,
@@ -42,16 +43,23 @@ from gm_bluesky.views.drawing import (
     whole_ticks,
 )
 
-_FLOOR_DB = -40.0
+_LOWEST_DB = -40.0
+# Leaks lie below -10 dB, so that range gets most of the colours. Lightness rises throughout, which
+# keeps the order with any colour vision and in a grey print.
+_LEAK_COLOURS = ListedColormap(
+    colormaps["inferno"](
+        np.interp(np.linspace(_LOWEST_DB, 0, 256), [_LOWEST_DB, -10, 0], [0, 0.88, 1])
+    )
+)
 
 
 def plot_shares(codebook: Codebook | RunLike, ax: Axes | None = None) -> Axes:
-    """Each port's share of the light with its own codeword; hollow where it is only predicted."""
+    """Each port's power fraction with its own codeword; hollow where it is only predicted."""
     book = as_codebook(codebook)
     shares, worst = 100 * book.shares, int(book.shares.argmin())
     errors = 0 * shares if book.share_errors is None else 100 * book.share_errors * book.measured
-    title = f"Shares: the worst is {share_text(book, worst)}, at port {worst + 1}"
-    ax = frame(ax, title.replace(": ", ":\n") if len(title) > 44 else title, "Port", SHARE)
+    title = f"Power fractions: the worst is {share_text(book, worst)}, at port {worst + 1}"
+    ax = frame(ax, title.replace(": ", ":\n") if len(title) > 50 else title, "Port", FRACTION)
     ports, measured = np.arange(1, len(shares) + 1), book.measured
     size = 7 if len(ports) <= 16 else 3
     ax.axhline(100, color=GREY, lw=0.8)
@@ -74,7 +82,7 @@ def plot_shares(codebook: Codebook | RunLike, ax: Axes | None = None) -> Axes:
 
 
 def plot_phasors(codebook: Codebook | RunLike, ax: Axes | None = None, *, port: int = 1) -> Axes:
-    """One port's codeword: each mirror's phase as an arrow, with mirror 1 at 0."""
+    """One port's codeword: each phase shifter's phase as an arrow, with shifter 1 at 0."""
     book = as_codebook(codebook)
     row = check_port(port, range(1, len(book.shares) + 1)) - 1
     title = f"Port {port}: {share_text(book, row)}"
@@ -90,7 +98,7 @@ def _draw_phasors(phases: Floats, ax: Axes | None, title: str, shifter: str) -> 
     numbers = np.arange(1, len(phases) + 1)
     put_behind(ax, phases)
     if len(phases) > len(COLOURS):
-        # Arrows would fill the disc, so the distance from the centre tells the mirrors apart.
+        # Arrows would fill the disc, so the distance from the centre tells the shifters apart.
         tips = (0.25 + 0.75 * numbers / len(phases)) * np.exp(1j * phases)
         for tip in tips[:: -(-len(tips) // 64)]:
             ax.plot([0, tip.real], [0, tip.imag], color=FAINT, lw=0.5, zorder=1)
@@ -132,7 +140,7 @@ def plot_phases(codebook: Codebook | RunLike, ax: Axes | None = None) -> Axes:
 
 
 def plot_crosstalk(codebook: Codebook | RunLike, ax: Axes | None = None) -> Axes:
-    """The share at each detector with each codeword, in dB down to -40.
+    """The power fraction at each detector with each codeword, in dB down to -40.
 
     Where some rows are only predicted, arrows mark those that were measured.
     """
@@ -142,21 +150,23 @@ def plot_crosstalk(codebook: Codebook | RunLike, ax: Axes | None = None) -> Axes
     ax = frame(ax, "Crosstalk", "Detector", "Codeword")
     if note := prediction_note(book):
         ax.set_title(f"Crosstalk:\n{note.replace('measured', 'measured (▸)')}", fontsize="medium")
-    return draw_crosstalk(ax, crosstalk, book.measured if note else None, "Share of the light (dB)")
+    return draw_crosstalk(ax, crosstalk, book.measured if note else None)
 
 
-def draw_crosstalk(ax: Axes, crosstalk: Floats, measured: Bools | None, label: str) -> Axes:
+def draw_crosstalk(ax: Axes, crosstalk: Floats, measured: Bools | None) -> Axes:
     """Power fractions in dB. Arrows mark the `measured` rows, if those are given."""
     if measured is not None and measured.any():
         rows = np.flatnonzero(measured) + 1
         edge: Style = {"transform": ax.get_yaxis_transform(), "clip_on": False, "zorder": 3}
         ax.plot(0 * rows, rows, ">", color=COLOURS[1], ms=5, **edge)
-    decibels = 10 * np.log10(np.maximum(crosstalk, 10 ** (_FLOOR_DB / 10)))
+    decibels = 10 * np.log10(np.maximum(crosstalk, 10 ** (_LOWEST_DB / 10)))
     earlier = len(ax.texts)
-    grid(ax, decibels, label, text="z.1f", vmin=_FLOOR_DB, vmax=0)
+    scale: Style = {"cmap": _LEAK_COLOURS, "vmin": _LOWEST_DB, "vmax": 0}
+    bar = grid(ax, decibels, "Power fraction (dB)", text="z.1f", **scale)
+    bar.set_ticks(np.arange(_LOWEST_DB, 1, 5))
     for cell, value in zip(ax.texts[earlier:], decibels.flat, strict=False):
-        if np.isclose(value, _FLOOR_DB):  # the scale ends there; the light may be less
-            cell.set_text(f"≤−{-_FLOOR_DB:.0f}")
+        if np.isclose(value, _LOWEST_DB):  # the scale ends there; the light may be less
+            cell.set_text(f"≤−{-_LOWEST_DB:.0f}")
     return ax
 
 
@@ -168,7 +178,7 @@ def plot_matrix(
 ) -> Axes:
     """The fitted transfer matrix: each entry's power against an even split, or its phase.
 
-    Phases are shown with the first row and column at 0, which removes what the mirrors' offsets
+    Phases are shown with the first row and column at 0, which removes what the shifters' offsets
     and the unobservable output phases add.
     """
     fitted = as_model(model)
@@ -179,7 +189,7 @@ def plot_matrix(
         angle = np.angle(fitted.matrix)
         return _phase_grid(ax, wrap(angle - angle[:1] - angle[:, :1] + angle[0, 0]))
     power = abs(fitted.matrix) ** 2
-    decibels = 10 * np.log10(np.maximum(power / (power.mean() or 1), 10 ** (_FLOOR_DB / 10)))
+    decibels = 10 * np.log10(np.maximum(power / (power.mean() or 1), 10 ** (_LOWEST_DB / 10)))
     reach = np.clip(abs(decibels).max(), 1, 10)
     label = "Power over an even split (dB)"
     grid(ax, _corner(ax, decibels), label, text="z.1f", cmap="RdBu_r", vmin=-reach, vmax=reach)
@@ -219,7 +229,7 @@ def draw_information(device: Receiver, book: Codebook | None, ax: Axes | None) -
 def plot_drift(
     history: Any, ax: Axes | None = None, *, column: Literal["drift", "share"] = "drift"
 ) -> Axes:
-    """How one bench's codebooks change over time: the phases' drift, or the shares.
+    """How one bench's codebooks change over time: the phases' drift, or the power fractions.
 
     Args:
         history: The table from `gm_bluesky.catalog.codebook_history`.
@@ -232,7 +242,7 @@ def plot_drift(
         raise InputError("Drift is of one bench; give codebook_history the bench's name.")
     title, label, scale = {
         "drift": ("Drift from one calibration to the next", "Phase change (rad rms)", 1),
-        "share": ("Shares of each codebook", SHARE, 100),
+        "share": ("Power fractions of each codebook", FRACTION, 100),
     }[column]
     predicted = column == "share" and "measured" in history and not history["measured"].all()
     zone = history["time"].dt.tz
@@ -275,7 +285,7 @@ def plot_drift(
 def _phases(codebook: Codebook) -> Floats:
     if codebook.phases is None:
         raise InputError(
-            "This codebook's phases are unknown, because its volts per turn were not measured. "
+            "This codebook's phases are unknown, because its V2π was not measured. "
             "Learn it with method='fit'."
         )
     return codebook.phases

@@ -26,13 +26,12 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#8c8c8c"
 FAINT = "#d0d0d0"
 MOST_CELLS = 128  # along a side of a matrix; more would be under three pixels each
-SHARE = "Share of the light (%)"
 FRACTION = "Power fraction (%)"
 BEHIND = "behind"  # the id of a hidden line that has the numbers of a diagram
 
 
 def colour(number: int) -> str:
-    """The colour of a port or a mirror, counted from 1."""
+    """The colour of a port or a phase shifter, counted from 1."""
     return COLOURS[(number - 1) % len(COLOURS)]
 
 
@@ -42,7 +41,7 @@ def as_record(run: RunLike) -> RunRecord:
     if hasattr(run, "metadata"):
         layout = run.metadata["start"].get("gm")
         held = isinstance(layout, Mapping) and layout.get("view") == "hold"
-        # A hold can be too long to read whole.
+        # A phase lock can be too long to read whole.
         documents = held and hasattr(type(run), "exact_documents") and run.exact_documents()
         return as_record(documents) if documents else RunRecord.from_run(run)
     if isinstance(run, Iterable) and not isinstance(run, str):

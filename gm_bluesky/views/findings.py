@@ -6,6 +6,7 @@ import numpy as np
 
 from gm_bluesky._util.wording import percent
 from gm_bluesky.model.butterfly import Butterfly
+from gm_bluesky.model.terms.words import term_words
 from gm_bluesky.optics.butterfly_flaws import coupler_lines, find_flaws
 from gm_bluesky.optics.codebook import Codebook
 from gm_bluesky.optics.model import TransferModel
@@ -15,6 +16,11 @@ from gm_bluesky.views.page import PagePart, Table, fixed
 from gm_bluesky.views.panels import Panel
 
 _UNKNOWN = "not determined"
+_APPROACHES = {
+    "full": "by way of the high limit and then the low one",
+    "window": "by way of both limits, and then twice round the span in use",
+    "direct": "straight to its value",
+}
 
 
 def findings_of(book: Codebook, apparatus: Apparatus, inside: Panel | None) -> Iterator[PagePart]:
@@ -23,28 +29,35 @@ def findings_of(book: Codebook, apparatus: Apparatus, inside: Panel | None) -> I
     facts += [
         ("Actuator", f"{book.actuator}: {apparatus.actuator.summary}"),
         ("Readout", f"{book.readout}: {apparatus.readout.summary}"),
-        ("Approach to a codeword", book.approach),
+        ("Approach to a codeword", f"{book.approach}: {_APPROACHES[book.approach]}"),
     ]
-    yield PagePart("The model" if book.model else "The bench", tables=[Table((), facts)])
+    terms = [term_words(term) for term in (book.model.terms if book.model else ())]
+    effects = [(name.capitalize(), meaning) for name, meaning in terms]
+    tables = [Table((), facts), Table((), effects, caption="The fit also allows for:")]
+    yield PagePart("The model" if book.model else "The bench", tables=tables)
     if inside is not None and book.model is not None and book.model.stages is not None:
         yield _inside(book.model.stages, inside, book.ok)
     if book.wiring is not None:
         text = (
-            f"The butterfly's line of each {apparatus.shifter.lower()} (inputs) and of each port "
-            "(outputs), ready for the bench file:"
+            f"The butterfly's waveguide for each {apparatus.shifter.lower()} (inputs) and for each "
+            "port (outputs), ready for the bench file:"
         )
-        yield PagePart("Wiring", [text], code=wiring_text(book.wiring))
+        yield PagePart("Port mapping", [text], code=wiring_text(book.wiring))
 
 
 def _model(model: TransferModel, apparatus: Apparatus) -> Iterator[tuple[str, str]]:
     if model.prediction_error is not None:
         yield "Prediction error", f"{percent(model.prediction_error)} of the mean power"
     yield "Residual of the fitted readings", f"{percent(model.residual)} of the mean power"
-    shape = "a dense matrix" if model.stages is None else "the butterfly's stages"
-    yield "Fitted", ", ".join([shape, *model.terms])
+    shape = "every entry of the transfer matrix"
+    yield "Fitted", shape if model.stages is None else "the butterfly's couplers, stage by stage"
     turns = abs(model.volts_per_turn)
+    start = " from zero" * apparatus.actuator.heats
     low, high = fixed([turns.min(), turns.max()])
-    yield "One turn" + " from zero" * apparatus.actuator.heats, f"{low} to {high} {apparatus.unit}"
+    yield (
+        f"{apparatus.full_wave}, the {apparatus.drive} for 2π{start}",
+        f"{low} to {high} {apparatus.unit}",
+    )
     if apparatus.actuator.memory:
         yield "Hysteresis", f"{percent(model.hysteresis)} of the range driven"
     if (crosstalk := model.response.crosstalk) is not None:
@@ -67,7 +80,7 @@ def _inside(stages: Butterfly, figure: Panel, ok: bool) -> PagePart:
             crossing = 100 * splitting[index], 100 * flaws.splitting_errors[stage, index]
             cells = [
                 _UNKNOWN if np.isnan(crossing[0]) else "{:.1f} ± {:.1f}".format(*crossing),
-                _UNKNOWN if np.isnan(loss) else f"line {line + 1}: {loss:.2f} ± {error:.2f}",
+                _UNKNOWN if np.isnan(loss) else f"waveguide {line + 1}: {loss:.2f} ± {error:.2f}",
             ]
             rows.append([str(stage + 1), str(index + 1), "{} and {}".format(*pair + 1), *cells])
     text = [f"{rank}. {flaw}" for rank, flaw in enumerate(flaws.worst, 1)]
@@ -75,7 +88,7 @@ def _inside(stages: Butterfly, figure: Panel, ok: bool) -> PagePart:
         0,
         "These cost most light:"
         if text
-        else "No coupler is uneven and no line is lossy beyond the uncertainty of the fit.",
+        else "No coupler is uneven and no waveguide is lossy beyond the uncertainty of the fit.",
     )
     if not ok:
         text.insert(
@@ -83,6 +96,6 @@ def _inside(stages: Butterfly, figure: Panel, ok: bool) -> PagePart:
         )
     if unknown := sum(row.count(_UNKNOWN) for row in rows):
         text.append(f"The readings do not determine {unknown:,} of the {2 * len(rows):,} values.")
-    header = ["Stage", "Coupler", "Lines", "Crosses (%)", "Loss beyond the other line (dB)"]
-    table = Table(header, rows, numeric=True, folded="Every coupler and line")
+    header = ["Stage", "Coupler", "Waveguides", "Splitting ratio (%)", "Excess loss (dB)"]
+    table = Table(header, rows, numeric=True, folded="Every coupler and waveguide")
     return PagePart("Inside the butterfly", text, [table], [figure])

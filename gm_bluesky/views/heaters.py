@@ -22,7 +22,7 @@ from gm_bluesky.views.drawing import (
 def plot_heater_crosstalk(
     model: TransferModel | Codebook | RunLike, ax: Axes | None = None
 ) -> Axes:
-    """The part of each heater's phase that every other input gets, as it was fitted."""
+    """The fraction of each heater's phase that every other input gets, as it was fitted."""
     fitted = as_model(model)
     if (crosstalk := fitted.response.crosstalk) is None:
         raise InputError("No crosstalk was fitted in this model. Learn with actuator='heater'.")

@@ -52,13 +52,17 @@ def fixed(values: Any, errors: Any = None, digits: int = 2) -> list[str]:
     return [f"{a:.{digits}f} ± {b:.{digits}f}" for a, b in zip(values, errors, strict=True)]
 
 
-def render(title: str, subtitle: str, verdict: Headline, sections: Iterable[PagePart]) -> str:
+def render(
+    title: str, subtitle: str, verdict: Headline, sections: Iterable[PagePart], *, opening: str = ""
+) -> str:
     """The page. Every value is escaped, and the page may load nothing and run no script."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["png"] = lambda panel: base64.b64encode(to_png(panel)).decode()
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    page = template.render(title=title, subtitle=subtitle, verdict=verdict, sections=sections)
+    page = template.render(
+        title=title, subtitle=subtitle, verdict=verdict, sections=sections, opening=opening
+    )
     # Text from a command line can hold lone surrogates, which no file can.
     return page.encode(errors="replace").decode()

@@ -102,6 +102,7 @@ def _codebook_panels(subject: Subject) -> dict[str, Panel]:
         caption = "Where each codeword's light was measured."
         if prediction_note(book):
             caption = "Where each codeword's light was measured, or is predicted to go."
+        caption += " Cells off the diagonal are leaks into other ports."
         if book.share_errors is not None:
             caption += " Bars are one standard deviation of the count."
         caption += " Each cell is the brightest of a block." * (len(book.shares) > MOST_CELLS)
@@ -116,7 +117,7 @@ def _codebook_panels(subject: Subject) -> dict[str, Panel]:
         found["heaters"] = _heater_panel(subject.record, book)
     if (receiver := subject.receiver) is not None:
         found["information"] = Panel(
-            "What this crosstalk would carry with photon counters at the ports.",
+            "The information that this device would carry with photon counters at its ports.",
             3.6,
             lambda figure: codebooks.draw_information(receiver, book, figure.subplots()),
         )
@@ -163,14 +164,15 @@ def _butterfly_panel(book: Codebook, ports: int) -> Panel:
         butterfly.plot_butterfly(book, bottom, part="loss")
 
     caption = (
-        " A loss that a coupler's two lines share cannot be placed before or after it, so only the "
-        "difference is shown. Stage 1's includes unequal input powers."
+        " A loss that a coupler's two waveguides have in common cannot be placed before or "
+        "after it, so only the excess of one over the other is shown. Stage 1's includes unequal "
+        "input powers."
     )
     if ports > butterfly.MOST_LINES:
         key = "Dots mark what costs most light, by rank, and grey what is not determined."
         return Panel(key + caption, 5.6, maps)
     key = (
-        "Light goes from left to right. Each link is a coupler, with the part that crosses. Bold "
+        "Light goes from left to right. Each link is a coupler, with its splitting ratio. Bold "
         "marks what costs most light, ± is one standard deviation, and ? is not determined."
     )
     return Panel(
@@ -215,7 +217,7 @@ def _phasor_panel(book: Codebook, port: int | None) -> Panel:
         caption = "The codewords' phases, and the worst port's as phasors."
         return Panel(caption + doubt, 3.6, overview)
     height = 3.6 if len(ports) == 1 else 2.3 * -(-len(ports) // 4)
-    caption = f"Codewords as phasors: each {noun}'s phase, from {noun} 1's."
+    caption = f"Codewords as phasors: each {noun}'s phase, relative to the first one's."
     return Panel(caption + doubt, height, arrows)
 
 
@@ -229,7 +231,9 @@ def _reading_panels(subject: Subject) -> dict[str, Panel]:
         case "sweep":
             return {"fringes": _fringe_panel(record, port)}
         case "map":
-            caption = f"The share over two {apparatus.drive}s. The cross is the best reading."
+            caption = (
+                f"The power fraction over two {apparatus.drive}s. The cross is the best reading."
+            )
             return {"error-space": single(caption, scans.plot_error_space, 5.5, port=port)}
         case "visibility" if "visibility" in record.streams:
             caption = "Fringe visibility with two inputs open."
@@ -239,8 +243,8 @@ def _reading_panels(subject: Subject) -> dict[str, Panel]:
         case "hold" | "search" if record.start["gm"].get("ports") == 1:
             return {"readings": single("The one detector's power.", scans.plot_readings, 3.6)}
         case "hold":
-            held = "Each word's power fraction" if sends_words(record) else "The held port's share"
-            caption = f"{held}, and the {apparatus.drive}s that kept it there."
+            held = "Each word's" if sends_words(record) else "The locked port's"
+            caption = f"{held} power fraction, and the {apparatus.drive}s that kept it there."
             return {"hold": Panel(caption, 5.2, lambda figure: draw_hold(record, figure))}
         case "receive" if (got := record.reception) and record.bench:
             caption, inputs = "What each symbol was decided as.", record.bench.inputs

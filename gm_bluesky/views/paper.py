@@ -56,17 +56,15 @@ def paper_panels(runs: PaperRuns) -> dict[str, Panel]:
             row[0].text(-1.7, 0, name, rotation=90, ha="center", va="center", weight="bold")
 
     def maps(figure: FigureBase) -> None:
-        titles = ("Four turns across", "One turn")
+        titles = ("8π across", "2π across")
         for run, ax, title in zip(runs.maps, figure.subplots(1, 2), titles, strict=True):
             plot_error_space(run, ax).set_title(title, fontsize="medium")
 
-    caption = "The learned codebooks of four lossless devices. Each arrow is one mirror's phase."
+    caption = "The learned codebooks of four lossless devices. Each arrow is one shifter's phase."
     found = {
         "phasors": Panel(caption, 8.0, phasors),
         "systematic": panels(Subject(runs.systematic))["systematic"],
-        "error-space": Panel(
-            "Port 1's share: every cell of one turn holds one optimum.", 3.9, maps
-        ),
+        "error-space": Panel("Port 1's power fraction: every 2π cell has one optimum.", 3.9, maps),
         "visibility": Panel(
             "The six pair visibilities; the paper measured 95 to 99 %.",
             3.6,
@@ -95,8 +93,8 @@ def paper_report(runs: PaperRuns) -> str:
         [
             "The paper measured 93.7 to 96.0 % on a real bench. The simulator has the paper's "
             "couplers and visibilities, but its piezos, drift and noise are assumed, so a higher "
-            "share here does not mean a better method. Each search here also ends by refining its "
-            "best point, which the paper did not do.",
+            "power fraction here does not mean a better method. Each search here also ends by "
+            "refining its best point, which the paper did not do.",
             *runs.doubts,
         ],
     )
@@ -104,7 +102,7 @@ def paper_report(runs: PaperRuns) -> str:
         [run.start["uid"][:8], run.start["plan_name"], run.start["bench"]] for run in runs.all
     ]
     sections = [
-        PagePart("Shares", tables=[runs.comparison()]),
+        PagePart("Power fractions", tables=[runs.comparison()]),
         PagePart("Four codebooks", panels=[figures["phasors"]]),
         PagePart("The systematic method", panels=[figures["systematic"]]),
         PagePart("The error space", panels=[figures["error-space"]]),

@@ -11,6 +11,12 @@ from gm_bluesky.records.pages import Page
 __all__ = ["Progress"]
 
 _LOG_INTERVAL = 30.0  # seconds between bars where stderr is a file
+_STAGE_WORDS = {
+    "survey": "V2π scan",
+    "probe": "test pattern",
+    "hold": "phase lock",
+    "unwind": "2π reset",
+}
 
 
 class Progress:
@@ -68,6 +74,7 @@ class Progress:
 
     def _count(self, number: int, data: Mapping[str, Any]) -> None:
         stage, port = data.get("gm_stage", ""), data.get("gm_port", 0)
+        stage = _STAGE_WORDS.get(stage, stage)
         aim = f"word {data['gm_word']}" if "gm_word" in data else f"port {port}"
         self._bar.set_postfix_str(f"{stage}, {aim}" if port else stage, refresh=False)
         if self._bar.total and number > self._bar.total:

@@ -17,8 +17,14 @@ from gm_bluesky.views.panels import Subject
 from gm_bluesky.views.sweep_fits import span_note, sweep_fit, swept_names
 from gm_bluesky.views.tuning_report import tuning_parts
 
-_MIRRORS_SHOWN = 8  # beside the shares; more go in a table of their own
+_SHIFTERS_SHOWN = 8  # beside the power fractions; more go in a table of their own
 _MOST_VOLTS = 128 * 128  # in a page; more would make it slow to open
+_CODEWORD = "A port's codeword is the setting that sends the light to that port."
+_FRACTION = "Its power fraction is the part of all the detected light that then arrives there."
+_BEST = (
+    "The best achievable fraction comes from the fitted model: background light and uneven "
+    "splitting take the rest. Noise can put a measured fraction above it."
+)
 _PHOTONS = (
     "All four figures are per detected photon, so loss before the counters is not charged. The "
     "prediction is for the same decision rule, from the calibrated crosstalk and this run's light "
@@ -37,7 +43,7 @@ def results_of(subject: Subject) -> Iterator[PagePart]:
     elif stream_of(record, "result") and "volts" in record.details:
         volts = json.loads(record.streams["result"]["details"][-1])["volts"]
         column = {f"{apparatus.drive.capitalize()} ({apparatus.unit})": fixed(volts)}
-        folded = f"All {len(volts):,} {apparatus.drive}s" * (len(volts) > 2 * _MIRRORS_SHOWN)
+        folded = f"All {len(volts):,} {apparatus.drive}s" * (len(volts) > 2 * _SHIFTERS_SHOWN)
         table = replace(numbered_table(apparatus.shifter, column), folded=folded)
         yield PagePart("At the end" if apparatus.inside else "Codeword", tables=[table])
     if (receiver := subject.receiver) is not None:
@@ -74,9 +80,16 @@ def visibility_table(record: RunRecord) -> Table:
 
 def _codebook(subject: Subject) -> PagePart:
     book, receiver, apparatus = subject.codebook, subject.receiver, apparatus_of(subject.record)
-    ports, mirrors = book.volts.shape
-    columns = {"Share" if ports > 1 else "Power": [share_text(book, row) for row in range(ports)]}
+    ports, shifters = book.volts.shape
+    name, key = ("Power fraction", [_CODEWORD, _FRACTION]) if ports > 1 else ("Power", [_CODEWORD])
+    columns = {name: [share_text(book, row) for row in range(ports)]}
+    if book.best_shares is not None:
+        columns["Best achievable"] = [*map(percent, book.best_shares)]
+        key.append(_BEST)
     if receiver is not None:
+        key.append(
+            "Extinction is the light in a codeword's port over the largest leak into another."
+        )
         columns["Extinction"] = [
             _decibels(value) + " (predicted)" * (not measured)
             for value, measured in zip(receiver.extinction_db, book.measured, strict=True)
@@ -86,21 +99,22 @@ def _codebook(subject: Subject) -> PagePart:
         columns[f"Heat ({unit})"] = fixed(heat)
     volts = {}
     if book.volts.size <= _MOST_VOLTS:
-        volts = {f"m{n} ({apparatus.unit})": fixed(v) for n, v in enumerate(book.volts.T, 1)}
+        noun = apparatus.short_shifter
+        volts = {f"{noun} {n} ({apparatus.unit})": fixed(v) for n, v in enumerate(book.volts.T, 1)}
     whole = numbered_table("Port", columns | volts)
-    if mirrors <= _MIRRORS_SHOWN and ports <= 2 * _MIRRORS_SHOWN:
-        return PagePart("Codebook", tables=[whole])
+    if shifters <= _SHIFTERS_SHOWN and ports <= 2 * _SHIFTERS_SHOWN:
+        return PagePart("Codebook", [" ".join(key)], [whole])
     every, order = numbered_table("Port", columns), np.argsort(book.shares)
-    shown, text = order[:_MIRRORS_SHOWN], "The ports with the lowest shares"
+    shown, text = order[:_SHIFTERS_SHOWN], "The ports with the lowest power fractions"
     if not book.measured.all():
-        shown = order[np.isin(order, [*shown, *order[book.measured[order]][:_MIRRORS_SHOWN]])]
+        shown = order[np.isin(order, [*shown, *order[book.measured[order]][:_SHIFTERS_SHOWN]])]
         text += ", and the lowest of those that were measured"
     drives = f"{apparatus.drive}s"
     folded = f"All ports, with their {drives}"
     if not volts:
         folded = f"All ports. For their {book.volts.size:,} {drives}, use gm-bluesky export."
     worst = replace(every, rows=[every.rows[index] for index in shown], caption=f"{text}:")
-    return PagePart("Codebook", tables=[worst, replace(whole, folded=folded)])
+    return PagePart("Codebook", [" ".join(key)], [worst, replace(whole, folded=folded)])
 
 
 def _decibels(value: float) -> str:

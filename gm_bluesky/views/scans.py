@@ -53,7 +53,7 @@ def plot_fringes(
     )
     result, apparatus = sweep_fit(record) if fit else None, apparatus_of(record)
     if result is not None:
-        title += f": {result.volts_per_turn:.4g} {apparatus.unit} per turn"
+        title += f": {apparatus.full_wave} = {result.volts_per_turn:.4g} {apparatus.unit}"
         title += " from zero" * apparatus.actuator.heats
         if result.hysteresis is not None and apparatus.actuator.memory:
             title += f", {percent(result.hysteresis)} hysteresis"
@@ -92,16 +92,15 @@ def plot_fringes(
 def draw_sweep_phase(record: RunRecord, fit: FringeFit, ax: Axes) -> Axes:
     """The fitted phase against the drive. The gap between out and back is the hysteresis."""
     frame(ax, "", _drive_label(record), "Phase (rad)")
-    ways = zip(fit._curves, ("out", "back"), ("-", "--"), strict=False)  # noqa: SLF001
-    for (effort, phase), name, dashes in ways:
-        volts = apparatus_of(record).actuator.volts(effort)
+    ways = zip(fit.phase_curves(), ("out", "back"), ("-", "--"), strict=False)
+    for (volts, phase), name, dashes in ways:
         ax.plot(volts, phase, dashes, color=COLOURS[0], lw=1.3, label=f"Fitted phase, {name}")
     side_legend(ax)
     return ax
 
 
 def plot_error_space(run: RunLike, ax: Axes | None = None, *, port: int | None = None) -> Axes:
-    """A port's share over the voltages of two mirrors; the paper's cost is its negative."""
+    """A port's power fraction over the drives of two shifters; the paper's cost is its negative."""
     record = as_record(run)
     readings = readings_of(record, "map")
     ports = range(1, readings["gm_shares"].shape[1] + 1)
@@ -116,7 +115,7 @@ def plot_error_space(run: RunLike, ax: Axes | None = None, *, port: int | None =
     first, second = names if len(names) == 2 else (f"First {noun}", f"Second {noun}")
     ax = frame(ax, f"Error space of port {port}", f"{first} ({unit})", f"{second} ({unit})")
     mesh = ax.pcolormesh(xs, ys, shares, cmap="cividis", shading="nearest", vmin=0, rasterized=True)
-    colour_bar(ax, mesh, f"Share at port {port} (%)")
+    colour_bar(ax, mesh, f"Power fraction at port {port} (%)")
     ax.plot(*readings["gm_volts"][measured.argmax()], "+", color="black", ms=9)
     ax.set_box_aspect(1)
     return ax
@@ -153,7 +152,7 @@ def plot_dark(run: RunLike, ax: Axes | None = None) -> Axes:
 
 
 def plot_readings(run: RunLike, ax: Axes | None = None) -> Axes:
-    """The detectors of any run, such as a stock `scan`, against its one motor or in order."""
+    """The detectors of any run, such as Bluesky's `scan`, against its one motor or in order."""
     record = as_record(run)
     signals = detector_columns(record)
     if not signals:

@@ -1,4 +1,4 @@
-"""Figures of the plans that steer the light: searches, the systematic method and holds."""
+"""Figures of the plans that steer the light: searches, the systematic method and phase locks."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +15,6 @@ from gm_bluesky.views.drawing import (
     FAINT,
     FRACTION,
     GREY,
-    SHARE,
     RunLike,
     Style,
     as_record,
@@ -45,9 +44,8 @@ def gbnm_ports(record: RunRecord) -> list[int]:
 def plot_search(run: RunLike, ax: Axes | None = None, *, port: int | None = None) -> Axes:
     """A search or a calibration, reading by reading, with its restarts marked.
 
-    With `port`, or where only one port was sought, it shows every port's share during that
-    search. Otherwise it shows the share of the port being sought, or for a tuning, the power
-    fraction of each word.
+    With `port`, or where only one port was sought, it shows every port's power fraction during that
+    search. Otherwise it shows that of the port being sought, or for a tuning, of each word.
     """
     if view_of(record := as_record(run)) == "tune":
         return _plot_tuning(readings_of(record, "tune"), ax)
@@ -56,11 +54,11 @@ def plot_search(run: RunLike, ax: Axes | None = None, *, port: int | None = None
     if port is None and sought and "port" in record.start.get("plan_args", ()):
         port = sought[0]
     if port is None:
-        ax = frame(ax, "Share of the port being sought", "Reading", SHARE)
+        ax = frame(ax, "Power fraction at the port being sought", "Reading", FRACTION)
         _sought_shares(ax, readings, sought)
     else:
         readings = select(readings, readings["gm_port"] == check_port(port, sought))
-        ax = frame(ax, f"Search for port {port}", "Reading", SHARE)
+        ax = frame(ax, f"Search for port {port}", "Reading", FRACTION)
         if len(sought) > 1:  # the other ports' readings lie in between
             readings["seq_num"] = np.arange(1, len(readings["time"]) + 1)
             ax.set_xlabel(f"Reading for port {port}")
@@ -72,17 +70,17 @@ def plot_search(run: RunLike, ax: Axes | None = None, *, port: int | None = None
 
 
 def plot_all_starts(run: RunLike, ax: Axes | None = None, *, port: int | None = None) -> Axes:
-    """The paper's evolution of GBNM: every port's share through all the starts for one port."""
+    """The paper's evolution of GBNM: every port's fraction through one port's starts."""
     port, _, descents = _gbnm(run, port)
     descents["seq_num"] = np.arange(1, len(descents["time"]) + 1)
-    ax = frame(ax, f"Port {port}: all starts", "Reading", SHARE)
+    ax = frame(ax, f"Port {port}: all starts", "Reading", FRACTION)
     _all_shares(ax, descents["seq_num"], descents["gm_shares"], port, lw=0.5)
     _mark_restarts(ax, descents)
     return _finish_shares(ax)
 
 
 def plot_best_start(run: RunLike, ax: Axes | None = None, *, port: int | None = None) -> Axes:
-    """The GBNM start that did best: all shares at its best point so far, by iteration."""
+    """The GBNM start that did best: all fractions at its best point so far, by iteration."""
     port, finalists, descents = _gbnm(run, port)
     start = descents["gm_start"][_winner(finalists, descents, port)]
     descent = select(descents, descents["gm_start"] == start)
@@ -90,34 +88,29 @@ def plot_best_start(run: RunLike, ax: Axes | None = None, *, port: int | None = 
     own = shares[:, port - 1]
     leaders = np.maximum.accumulate(np.arange(len(own)) * (own >= np.maximum.accumulate(own)))
     last = np.flatnonzero(np.diff(iterations, append=-1))
-    ax = frame(ax, f"Port {port}: start {start}, the best", "Iteration", SHARE)
+    ax = frame(ax, f"Port {port}: start {start}, the best", "Iteration", FRACTION)
     _all_shares(ax, iterations[last], shares[leaders[last]], port, lw=1.2)
     ax.plot(iterations, 100 * own, ".", ms=2.5, color=GREY, zorder=1, label="Points tried")
     return _finish_shares(ax)
 
 
 def plot_hold(run: RunLike, ax: Axes | None = None) -> Axes:
-    """The share of the held port over time, with relocks, unwinds and losses of light marked.
+    """The locked port's power fraction over time, with relocks, 2π resets and losses of light.
 
-    For a held tuning it is the power fraction of the word being sent, at that word's port.
+    For a locked tuning it is the power fraction of the word being sent, at that word's port.
     """
     record = as_record(run)
     readings = readings_of(record, "hold")
     times, label = _elapsed(record, readings)
     if sends_words(record):
-        share, held, name, ylabel = (
-            100 * _own_fractions(readings),
-            "the words",
-            "Word sent",
-            FRACTION,
-        )
+        share, held, name = 100 * _own_fractions(readings), "the words", "Word sent"
     else:
         port = record.start["plan_args"]["port"]
         share = 100 * readings["gm_shares"][:, port - 1]
-        held, name, ylabel = f"port {port}", f"Port {port}", SHARE
+        held, name = f"port {port}", f"Port {port}"
     mean, each = np.average(share, weights=counts_of(readings)), _readings_a_row(readings)
-    ax = frame(ax, f"Holding {held}: mean {mean:.1f} %", label, ylabel)
-    # A counter's share of one reading is mostly noise.
+    ax = frame(ax, f"Phase lock of {held}: mean {mean:.1f} %", label, FRACTION)
+    # A counter's power fraction of one reading is mostly noise.
     noisy = apparatus_of(record).readout.counted and each < _SMOOTHED
     name += f",\nmeans of {each:,}" * (each > 1)
     ax.plot(times, share, lw=0.7, color=COLOURS[5 if noisy else 0], label=name)
@@ -128,8 +121,8 @@ def plot_hold(run: RunLike, ax: Axes | None = None) -> Axes:
     stages = readings["gm_stage"]
     if sends_words(record):  # A relock is a tuning, and has the stages of one.
         stages = np.where(np.isin(stages, ("hold", "unwind")), stages, "relock")
-    for stage, ink in (("relock", COLOURS[1]), ("unwind", COLOURS[2])):
-        _mark(ax, times[_beginnings(stages == stage)], stage.capitalize(), ink)
+    for stage, event, ink in (("relock", "Relock", COLOURS[1]), ("unwind", "2π reset", COLOURS[2])):
+        _mark(ax, times[_beginnings(stages == stage)], event, ink)
     primary = record.streams["primary"]
     if (dark := primary["gm_used"] == 0).any():
         every, ends = _elapsed(record, primary)[0], _beginnings(dark[::-1])[::-1]
@@ -141,22 +134,22 @@ def plot_hold(run: RunLike, ax: Axes | None = None) -> Axes:
 
 
 def plot_corrections(run: RunLike, ax: Axes | None = None) -> Axes:
-    """How far a hold has moved each mirror from where it began, with its dither averaged out."""
+    """How far a phase lock has moved each phase shifter, with its dither averaged out."""
     record = as_record(run)
     readings = readings_of(record, "hold")
     times, label = _elapsed(record, readings)
     volts = readings["gm_volts"]
     moves, count = _smoothed(volts - volts[0], _readings_a_row(readings))
     apparatus = apparatus_of(record)
-    noun, change = apparatus.shifter, f"Change of {apparatus.drive} ({apparatus.unit})"
+    noun, change = apparatus.short_shifter, f"Change of {apparatus.drive} ({apparatus.unit})"
     ax = frame(ax, f"Corrections (mean of {count:,} readings)", label, change)
-    mirrors = np.arange(1, moves.shape[1] + 1)
-    if many := len(mirrors) > len(COLOURS):
-        _band(ax, times, moves, f"All {len(mirrors):,} {noun.lower()}s")
-        mirrors = np.sort(np.argsort(-abs(moves[-1]))[:3]) + 1  # those that have moved most
-    for rank, mirror in enumerate(mirrors, 1):
-        ink = colour(rank if many else mirror)
-        ax.plot(times, moves[:, mirror - 1], lw=0.7, color=ink, label=f"{noun} {mirror}")
+    shifters = np.arange(1, moves.shape[1] + 1)
+    if many := len(shifters) > len(COLOURS):
+        _band(ax, times, moves, f"All {len(shifters):,} {noun.lower()}s")
+        shifters = np.sort(np.argsort(-abs(moves[-1]))[:3]) + 1  # those that have moved most
+    for rank, shifter in enumerate(shifters, 1):
+        ink = colour(rank if many else shifter)
+        ax.plot(times, moves[:, shifter - 1], lw=0.7, color=ink, label=f"{noun} {shifter}")
     side_legend(ax)
     return ax
 
@@ -226,11 +219,17 @@ def _sought_shares(ax: Axes, readings: Columns, sought: list[int]) -> None:
     numbers, ports, shares = readings["seq_num"], readings["gm_port"], 100 * readings["gm_shares"]
     own = shares[np.arange(len(ports)), ports - 1]
     dots: Style = {"marker": "o", "ls": "none", "mew": 0, "ms": 4.5 if len(ports) < 300 else 2}
-    if (probes := ports == 0).any():
-        brightest = shares[probes].max(axis=1)
-        ax.plot(numbers[probes], brightest, color=GREY, label="Probes: the\nbrightest port", **dots)
+    if (patterns := ports == 0).any():
+        brightest = shares[patterns].max(axis=1)
+        ax.plot(
+            numbers[patterns],
+            brightest,
+            color=GREY,
+            label="Test patterns: the\nbrightest port",
+            **dots,
+        )
     if shares.shape[1] > len(COLOURS) and sought:
-        ax.plot(numbers[~probes], own[~probes], color=COLOURS[0], label="Port sought", **dots)
+        ax.plot(numbers[~patterns], own[~patterns], color=COLOURS[0], label="Port sought", **dots)
         return
     for port in sought:
         rows = ports == port

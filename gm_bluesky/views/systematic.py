@@ -11,7 +11,15 @@ from gm_bluesky._util.wording import counted, numbered
 from gm_bluesky.errors import InputError
 from gm_bluesky.records.run import RunRecord
 from gm_bluesky.views.apparatus import Apparatus, apparatus_of
-from gm_bluesky.views.drawing import COLOURS, SHARE, RunLike, as_record, check_port, frame, select
+from gm_bluesky.views.drawing import (
+    COLOURS,
+    FRACTION,
+    RunLike,
+    as_record,
+    check_port,
+    frame,
+    select,
+)
 
 _MOST_STEPS = 8  # on one figure; beyond that, only the last step of each stage is shown
 _COLUMNS = 4
@@ -41,9 +49,9 @@ def plot_systematic(
 
 
 def target(record: RunRecord, port: int | None) -> int:
-    """The port asked for, or the one on the butterfly's first line.
+    """The port asked for, or the one on the butterfly's first waveguide.
 
-    A sweep serves two branches. The mirrors follow the first line's, so its nulls go deepest.
+    A sweep serves two branches. The shifters follow the first waveguide's, whose nulls go deepest.
     """
     lines = list(record.start["plan_args"]["wiring"]["outputs"])
     return lines.index(1) + 1 if port is None else check_port(port, range(1, len(lines) + 1))
@@ -76,11 +84,11 @@ def draw_steps(figure: FigureBase, record: RunRecord, port: int | None, numbers:
 def _draw(ax: Axes, steps: list[_Step], number: int, apparatus: Apparatus) -> None:
     step = steps[number - 1]
     swept = np.ptp(step.volts, axis=0) > 0
-    noun, kind = apparatus.shifter, apparatus.actuator
+    noun, kind = apparatus.short_shifter, apparatus.actuator
     title = f"Step {number}: null {_named('port', step.nulled)}\nwith {_named(noun.lower(), swept)}"
-    frame(ax, title, f"{noun} {swept.argmax() + 1} ({apparatus.unit})", SHARE)
+    frame(ax, title, f"{noun} {swept.argmax() + 1} ({apparatus.unit})", FRACTION)
     effort = kind.effort(step.volts[:, swept.argmax()])
-    # The points divide one turn evenly.
+    # The points divide 2π evenly.
     period = len(effort) * np.median(np.diff(np.sort(effort)))
     fine = np.linspace(-0.5, 0.5, 200) * period + (effort.min() + effort.max()) / 2
     for ports, ink, marker, label in (
@@ -104,7 +112,7 @@ def _steps(record: RunRecord, port: int | None) -> list[_Step]:
     own = lines[target(record, port) - 1]
     steps = []
     for level in map(int, np.unique(nulls["gm_start"])):
-        # Each level sweeps the branches in turn; a branch is the low bits of an output's line.
+        # Each level sweeps the branches in turn; a branch is the low bits of an output's waveguide.
         half, blocks = 1 << (level - 1), len(lines) >> level
         branch = lines % half == own % half
         kept = lines % (2 * half) == own % (2 * half)

@@ -13,6 +13,10 @@ from gm_bluesky.views.page import PagePart, Table, fixed, numbered_table
 
 _MOST_OPEN = 16  # rows; a longer table is folded
 _WORST_SHOWN = 8
+_WORDS = (
+    "A word is one pattern of input phases. Its power fraction is the part of the detected light "
+    "that arrives at its own port."
+)
 
 
 def tuning_parts(
@@ -30,12 +34,12 @@ def tuning_parts(
     if len(words) > _MOST_OPEN:
         worst = [every.rows[word] for word in np.argsort(tuning.shares)[:_WORST_SHOWN]]
         tables.insert(0, replace(every, rows=worst, caption="The worst words:"))
-    yield PagePart("Words", tables=tables)
+    yield PagePart("Words", [_WORDS], tables)
     tables = [_folded(_shifters(tuning, earlier, apparatus), f"{apparatus.shifter.lower()}s")]
     if (splitting := tuning.splitting) is not None:
         pairs = (each["coupler"] for each in tuning.circuit.elements if "coupler" in each)
         columns = {"Waveguides": ["{} and {}".format(*pair) for pair in pairs]}
-        columns["Crosses (%)"] = [f"{100 * ratio:.1f}" for ratio in splitting]
+        columns["Splitting ratio (%)"] = [f"{100 * ratio:.1f}" for ratio in splitting]
         tables.append(_folded(numbered_table("Coupler", columns), "couplers"))
     doubt = "The tuning is not OK, so it was not applied, and the fitted values may be wrong."
     yield PagePart("Phase shifters and couplers", [doubt] * (not tuning.ok), tables)
@@ -49,7 +53,7 @@ def _shifters(tuning: Tuning, earlier: Tuning | None, apparatus: Apparatus) -> T
     if (phases := shifter_phases(tuning)) is not None:
         columns["Phase (rad)"] = [f"{phase:z.2f}" for phase in phases]
     if tuning.volts_per_turn is not None:
-        columns[f"{'I' if apparatus.by_current else 'V'}2π ({unit})"] = fixed(tuning.volts_per_turn)
+        columns[f"{apparatus.full_wave} ({unit})"] = fixed(tuning.volts_per_turn)
     return numbered_table(apparatus.shifter, columns)
 
 

@@ -40,7 +40,7 @@ def plot_circuit(tuning: Tuning | RunLike, ax: Axes | None = None) -> Axes:
     found, apparatus = as_tuning(source), apparatus_of(source)
     layout, size = layout_of(found.circuit), found.circuit.waveguides
     title = "The circuit as tuned" if found.ok else "Not OK: the fitted values may be wrong"
-    key = "Beside each coupler: the percentage that crosses."
+    key = "Beside each coupler: its splitting ratio (%)."
     key *= layout.labelled and found.model is not None
     key += " * Predicted, not measured." * (not found.measured.all())
     new, ax = ax is None, frame(ax, title)
@@ -80,7 +80,7 @@ def plot_words(tuning: Tuning | RunLike, ax: Axes | None = None, *, before: bool
     title = "Before (predicted)" if before else f"After: {partly}" if partly else "After (measured)"
     ax = frame(ax, title, "Port", "Word")
     marked = found.measured if partly else None
-    return draw_crosstalk(ax, fractions, marked, "Power fraction (dB)")
+    return draw_crosstalk(ax, fractions, marked)
 
 
 def _shifters(ax: Axes, layout: Layout, tuning: Tuning, apparatus: Apparatus) -> None:
@@ -130,7 +130,7 @@ def _couplers(ax: Axes, layout: Layout, splitting: Floats | None) -> None:
         return
     reach = max(5, abs(ratios - 50).max())
     links.set(array=ratios, cmap="coolwarm", norm=Normalize(50 - reach, 50 + reach), color=None)
-    _key(ax, links, "Power that crosses in a coupler (%)", 0.55)
+    _key(ax, links, "Splitting ratio (%)", 0.55)
 
 
 def _key(ax: Axes, colours: ScalarMappable, label: str, left: float) -> None:

@@ -47,8 +47,9 @@ def _finding(record: RunRecord) -> Headline:
         if (fit := sweep_fit(record)) is None:
             return Headline("bad", "Not OK: the sweep shows no fringe.", [NO_FRINGE])
         period, loop = (" ".join(line.split()) for line in str(fit).splitlines()[:2])
-        if (apparatus := apparatus_of(record)).by_current:
-            period = period.replace("Volts", "Amperes")
+        apparatus = apparatus_of(record)
+        period = period.replace("V2π", f"{apparatus.full_wave} is", 1)
+        period = period.replace(" (", f" {apparatus.unit} (", 1) + "."
         if not apparatus.actuator.memory:
             lags = abs(fit.hysteresis or 0) > max(_LAG, _SIGMAS * (fit.hysteresis_error or 0))
             loop = lags * (
@@ -76,16 +77,16 @@ def _result(record: RunRecord, result: Columns) -> Iterator[str]:
         yield from (f"{wrong} were decided wrongly, and {erased} were erased.", got.note)
     elif view_of(record) == "hold":
         held = json.loads(result["details"][-1])
-        events = (counted(held[f"{noun}s"], noun) for noun in ("relock", "unwind"))
-        after, times = f"after {' and '.join(events)}", HoldResult.from_dict(held).timeline()
+        events = [f"Relocks: {held['relocks']:,}. 2π resets: {held['unwinds']:,}."]
+        events += HoldResult.from_dict(held).timeline()
         if (power := held.get("power")) is not None:
-            yield from (f"the one detector ended at {power:.4g}, {after}.", ONE_DETECTOR, *times)
+            yield from (f"the one detector ended at {power:.4g}.", ONE_DETECTOR, *events)
             return
         if sends_words(record):
-            yield f"the words held {share} of their light in their ports on average."
+            yield f"the words kept {share} of their light in their ports on average."
         else:
-            yield f"port {port} held {share} of the light on average."
-        yield from (f"It ended at {percent(held['share'])}, {after}.", *times)
+            yield f"port {port} kept {share} of the light on average."
+        yield from (f"It ended at {percent(held['share'])}.", *events)
     else:
         yield f"port {port} gets {share} of the light."
 
@@ -120,14 +121,14 @@ def _codebook(book: Codebook, checked: bool) -> Iterator[str]:
                 f" Counting {photons:.3g} photons a port alone gives {percent(photons**-0.5, 0)}."
             )
         yield line
-    mean = f"The mean share of {ports:,} ports is {percent(book.shares.mean())}"
+    mean = f"The mean power fraction of {ports:,} ports is {percent(book.shares.mean())}"
     if book.measured.all():
         yield f"{mean}."
     else:
         measured = book.shares[book.measured]
         lowest = f", the lowest at {percent(measured.min())}" if measured.size else ""
         yield (
-            f"{mean}, predictions included. Measured: {counted(measured.size, 'share')}{lowest}. "
+            f"{mean}, predictions included. Measured: {counted(measured.size, 'port')}{lowest}. "
             f"Predicted by the model: {ports - measured.size:,}."
         )
     yield book.note

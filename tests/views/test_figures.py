@@ -151,6 +151,12 @@ def test_phasors_and_crosstalk_show_the_codebook(ax):
     assert np.asarray(shown) == pytest.approx(np.array([[-0.0436, -20], [-40, 0]]), abs=1e-4)
 
 
+def test_leaks_five_decibels_apart_differ_in_lightness(ax):
+    image = figures.plot_crosstalk(record("fit"), ax).images[0]
+    lightness = image.to_rgba(np.arange(-35.0, -10, 5))[:, :3] @ [0.3, 0.6, 0.1]
+    assert np.diff(lightness).min() > 0.09
+
+
 def test_the_matrix_is_shown_without_its_unobservable_phases(ax):
     model = record("fit").codebook.model
     turned = replace(model, matrix=model.matrix * np.exp(1j * np.arange(4))[:, None])
@@ -301,7 +307,7 @@ def test_the_butterfly_shows_its_flaws_where_they_are_and_only_what_is_determine
     assert len(ax.texts) == 24
     assert [text.get_text() for text in ax.texts].count("?") == 2
     inputs = drawn(8).codebook.wiring["inputs"]
-    assert ax.get_yticklabels()[0].get_text() == f"Mirror {inputs.index(1) + 1}: line 1"
+    assert ax.get_yticklabels()[0].get_text() == f"Shifter {inputs.index(1) + 1}: waveguide 1"
 
 
 @pytest.mark.parametrize(("part", "place"), [("splitting", [1, 2]), ("loss", [3, 6])])

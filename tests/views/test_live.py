@@ -24,11 +24,11 @@ def play(docs, views):
 @pytest.mark.parametrize(
     ("kind", "titles"),
     [
-        ("sweep", ["Fringes: 15."]),
+        ("sweep", ["Fringes: V2π = 15."]),
         ("map", ["Error space of port 2"]),
-        ("fit", ["Share of the port being sought"]),
+        ("fit", ["Power fraction at the port being sought"]),
         ("search", ["Search for port 3"]),
-        ("hold", ["Holding port 2", "Corrections"]),
+        ("hold", ["Phase lock of port 2", "Corrections"]),
         ("dark", []),
         ("scan", []),
     ],

@@ -1,4 +1,5 @@
 import io
+import sys
 
 import bluesky.plan_stubs as bps
 import bluesky.plans as bp
@@ -51,3 +52,10 @@ def test_a_closed_stderr_does_not_stop_the_run(RE, monkeypatch):
     closed.close()
     monkeypatch.setattr("sys.stderr", closed)
     assert RE(counting(3, 3), Progress()).exit_status == "success"
+
+
+def test_the_stage_is_named_in_the_fields_words(RE, capsys, monkeypatch):
+    monkeypatch.setattr("gm_bluesky.views.progress._LOG_INTERVAL", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # Another test may have loaded it.
+    RE(counting(3, 3), Progress())
+    assert "test pattern]" in capsys.readouterr().err

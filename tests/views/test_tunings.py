@@ -108,7 +108,9 @@ def test_a_hold_shows_each_word_at_its_own_port_even_in_a_relock():
     assert len(marks.get_segments()) == run.details["relocks"] == 1
 
 
-@pytest.mark.parametrize(("kind", "title"), [("tune", "The tuning"), ("hold", "Holding the words")])
+@pytest.mark.parametrize(
+    ("kind", "title"), [("tune", "The tuning"), ("hold", "Phase lock of the words")]
+)
 def test_live_views_and_the_progress_bar_follow_it(kind, title, capsys, monkeypatch):
     monkeypatch.setattr("gm_bluesky.views.progress._LOG_INTERVAL", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # Another test may have loaded it.
@@ -139,6 +141,7 @@ def test_the_report_of_a_tuning_that_is_not_ok_keeps_text_as_text():
 def test_the_reports_of_a_retune_a_hold_and_a_stopped_tuning():
     old, new = record("tune").tuning, record("retune").tuning
     text = Page(run_report(documents("retune"))).text
+    assert text.startswith("Tuning of a 4-port circuit")
     assert f"It started from run {old.uid[:8]}." in text and "3 measured, 1 predicted" in text
     assert f"2\n{new.volts[1]:.2f}\n{old.volts[1]:.2f}\n" in text
     assert "of their light in their ports" in Page(run_report(documents("hold"))).text

@@ -72,7 +72,7 @@ def test_a_short_outage_is_ok_but_the_nights_report_tells_of_it(RE, hold, tmp_pa
         assert hold(range(50, 60)).ok
     call("report", "--plan", "hold_codeword", "-o", tmp_path / "night.html", "--catalog", tmp_path)
     night = (tmp_path / "night.html").read_text("utf-8")
-    assert "1 hold with outages" in night and "no trouble" not in night
+    assert "1 phase lock with outages" in night and "no trouble" not in night
 
 
 def test_the_stored_phases_follow_the_drift(RE, hold):

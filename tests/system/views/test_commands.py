@@ -60,7 +60,7 @@ def test_the_report_command_writes_a_page_that_a_browser_shows(night, tmp_path):
     pixels = np.asarray(Image.open(tmp_path / "page.png").convert("RGB"), dtype=int)
     assert (pixels[:250] == (0xE8, 0xF2, 0xF8)).all(axis=-1).sum() > 20_000  # the verdict's box
     assert (
-        abs(pixels - (254, 232, 56)).max(axis=-1) < 12
+        abs(pixels - (252, 255, 164)).max(axis=-1) < 12
     ).sum() > 5_000  # the crosstalk's diagonal
 
 
@@ -98,7 +98,7 @@ def test_figures_take_a_catalogs_run(night):
     from matplotlib.figure import Figure
 
     catalog = open_catalog(night)
-    assert "Holding port 1" in figures.plot_hold(catalog[-1], Figure().subplots()).get_title()
+    assert "Phase lock of port 1" in figures.plot_hold(catalog[-1], Figure().subplots()).get_title()
     assert figures.plot_crosstalk(catalog[-2], Figure().subplots()).images
 
 
@@ -167,6 +167,6 @@ def test_a_night_names_a_stopped_calibration_and_shows_the_hold_that_lasted_long
         RE.stop()
     assert main(["report", "--since", "1 hour ago", "--catalog", folder, "-o", str(file)]) == 0
     shown = Page(file.read_text("utf-8"))
-    assert shown.level == "warning" and "1 share predicted." in shown.lines
+    assert shown.level == "warning" and "1 port predicted." in shown.lines
     assert shown.lines[3] == "1 of 4 runs did not succeed. The last run was stopped."
     assert shown.text.count(slow[:8]) == shown.text.count(busy[:8]) + 1

@@ -86,7 +86,7 @@ sheets.draw_live = spy
 RE(sweep(lambda: frames))
 views.flush()
 assert frames[0] == ("MainThread", False) and frames[-1] == ("MainThread", True), frames
-assert "V per turn" in plt.gcf().axes[0].get_title()
+assert "V2π = " in plt.gcf().axes[0].get_title()
 assert plt.gcf().canvas.manager.window.isVisible()
 
 plt.close("all")

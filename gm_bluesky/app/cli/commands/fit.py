@@ -26,14 +26,6 @@ if TYPE_CHECKING:
 
 _SHOWN_MIRRORS = 8
 _SHOWN_PORTS = 64
-_TERM_WORDS = {
-    "curve": "nonlinearity",
-    "floor": "background",
-    "laser": "laser noise",
-    "jump": "phase jump",
-    "branch": "hysteresis correction",
-    "origin": "phase origin",
-}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -213,6 +205,8 @@ def _result(model: "TransferModel", data: "Measurements") -> dict[str, Any]:
 
 
 def _print(model: "TransferModel", data: "Measurements", result: dict[str, Any]) -> None:
+    from gm_bluesky.model.terms.words import term_words
+
     if model.prediction_error is None:
         print("Prediction error unknown: there are too few readings to hold some out.")
     else:
@@ -224,7 +218,7 @@ def _print(model: "TransferModel", data: "Measurements", result: dict[str, Any])
         f"residual {percent(model.residual)} of the mean power, hysteresis "
         f"{percent(model.hysteresis)} over the volts that they span."
     )
-    terms = ", ".join(_TERM_WORDS.get(term, term) for term in model.terms)
+    terms = ", ".join(term_words(term)[0] for term in model.terms)
     print(f"Terms: {terms or 'none besides the matrix and the gains'}")
     if model.notes:
         print(f"Seen in the readings: {'; '.join(model.notes)}.")
