@@ -4,7 +4,8 @@ import subprocess
 import sys
 
 NAMES = (
-    *("methods", "costs", "targets", "rough", "photons", "wired", "hold", "tuning", "bursts"),
+    *("methods", "costs", "targets", "rough", "photons", "wired", "hold", "bandwidth"),
+    *("tuning", "bursts"),
     *("epics", "camera", "startup", "catalog", "files", "queue", "soak", "views"),
 )
 

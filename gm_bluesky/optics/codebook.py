@@ -27,8 +27,8 @@ ONE_DETECTOR = (
     "A power fraction needs two or more detectors, so this is the power, in the detector's units."
 )
 _BEST = (
-    "Best is the best achievable fraction, according to the fit: stray light and uneven splitting "
-    "take the rest. Noise can put a measured power fraction above it."
+    "Best: the most that any phases give, by the fit. Stray light and uneven couplers take the "
+    "rest."
 )
 _PER_PORT = ("shares", "share_errors", "calibrated_shares")
 _ARRAYS = ("volts", *_PER_PORT, "crosstalk", "limits", "volts_per_turn", "window")

@@ -4,6 +4,8 @@ Each page runs in an empty folder with a catalog of its own: its Python blocks i
 and the `gm-bluesky` lines of its `sh` blocks, in the order they appear.
 """
 
+import ast
+import json
 import logging
 import re
 import shlex
@@ -13,7 +15,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import yaml
 
+import gm_bluesky
 from gm_bluesky.app.cli import main
 
 ROOT = Path(__file__).parents[2]
@@ -66,6 +70,37 @@ def test_examples_run_without_a_warning(page, newcomer, caplog, recwarn):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_the_readme_s_figures_are_what_its_commands_give(newcomer, capsys):
+    """Another processor rounds differently, and may need one more round of test patterns."""
+    rows = re.findall(r"^\|[^|]+\| `(.+?)` \| (\d+) \| ([\d.]+) %", PAGES[0].read_text(), re.M)
+    assert len(rows) == 6
+    for command, readings, fraction in rows:
+        assert main([*command.split(), "--seed", "1", "--json"]) == 0
+        result = json.loads(capsys.readouterr().out)
+        assert result["readings"] == pytest.approx(int(readings), abs=3), command
+        mean = 100 * sum(result["shares"]) / len(result["shares"])
+        assert mean == pytest.approx(float(fraction), abs=0.3), command
+
+
+def test_troubleshooting_quotes_real_messages():
+    texts = [
+        node.value
+        for path in (ROOT / "gm_bluesky").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    source, page = "\n".join(texts), (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
+    cells = re.findall(r"^\| ([^|]+)\|", page, re.M)
+    quotes = [quote for cell in cells for quote in re.findall(r'"(.+?)"', cell)]
+    parts = [part.strip() for quote in quotes for part in quote.split("…")]
+    assert len(parts) > 50 and [part for part in parts if part not in source] == []
+
+
+def test_the_citation_is_of_this_release():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == gm_bluesky.__version__
 
 
 def test_the_readme_lists_every_page():

@@ -415,7 +415,7 @@ def test_a_circuit_is_tuned_through_a_transmitter_on_the_card(RE, lab):
 
 
 def test_the_manual_s_check_of_a_card_passes_on_a_good_one(lab, capsys):
-    page = (REPO / "docs" / "ni-daq.md").read_text(encoding="utf-8")
+    page = (REPO / "docs" / "bursts.md").read_text(encoding="utf-8")
     script = page.partition("```text\n")[2].partition("```")[0]
     exec(script.replace("lab/devices/ni-daq.toml", lab.file().as_posix()), {})
     printed = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]

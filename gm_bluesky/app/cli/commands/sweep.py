@@ -1,6 +1,7 @@
 """``gm-bluesky sweep``: sweep phase shifters and fit the fringes."""
 
 import argparse
+import textwrap
 from typing import Any
 
 from gm_bluesky.app.cli import options
@@ -64,6 +65,7 @@ def _ends(
 def run(args: argparse.Namespace) -> int:
     from gm_bluesky.app.cli.running import open_session, run_plan
     from gm_bluesky.records.outcomes import NO_FRINGE
+    from gm_bluesky.views.sweep_fits import span_note
 
     with open_session(args) as session:
         members = session.mirrors.members
@@ -91,7 +93,8 @@ def run(args: argparse.Namespace) -> int:
             figures = fit.to_dict() if fit else {}
             options.print_json({"uid": uid, "ok": bool(fit), "mirrors": numbers} | figures)
         else:
-            print(f"{fit}\nRun {uid}" if fit else f"Run {uid}")
+            told = [str(fit), textwrap.fill(span_note(fit), 100)] if fit else []
+            print(*filter(None, told), f"Run {uid}", sep="\n")
     if fit is None:
         hint(f"gm-bluesky: {NO_FRINGE}")
     return 0 if fit else 1
