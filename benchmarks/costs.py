@@ -15,7 +15,7 @@ from gm_bluesky.sim import SimBench, chip, clocked, starved
 from harness.drive import table
 
 SEEDS = {4: 5, 16: 1}
-NAMES = ("fit (ours)", "phase stepping", "COBYQA", "Nelder-Mead", "CMA-ES")
+NAMES = ("fit", "phase stepping", "COBYQA", "Nelder-Mead", "CMA-ES")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -30,10 +30,10 @@ def wired(bench: SimBench, seed: int) -> float:
 
 # name -> the method, and the largest bench that it is given
 METHODS = {
-    f"fit, wiring known, {VERIFIED} verified (ours)": (wired, 1024),
-    "fit (ours)": (partial(ours, "fit"), 256),
-    "systematic (ours)": (partial(ours, "systematic"), 64),
-    "GBNM (ours)": (partial(ours, "gbnm"), 16),
+    f"fit, port mapping known, {VERIFIED} verified": (wired, 1024),
+    "fit": (partial(ours, "fit"), 256),
+    "systematic (the paper's)": (partial(ours, "systematic"), 64),
+    "GBNM (the paper's)": (partial(ours, "gbnm"), 16),
     "phase stepping": (peers.phase_stepping, 256),
     "COBYQA": (partial(peers.optimise, peers.cobyqa), 16),
     "Nelder-Mead": (partial(peers.optimise, peers.nelder_mead), 16),
