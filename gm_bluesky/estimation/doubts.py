@@ -127,6 +127,8 @@ def _moved_together(found: Estimate) -> str:
     """Shifters whose drives follow each other, so that no reading shows one without the other."""
     readings = found.readings
     drive = found.model.scale.scaled(readings.volts)[:, : readings.shifters]
+    if _span(found) < CRITERIA.least_phase_span:  # as in a lock, which `_loose` names
+        return ""
     if not 1 < readings.shifters < len(np.unique(drive, axis=0)) - 1:
         return ""
     directions = np.linalg.svd(drive - drive.mean(axis=0), full_matrices=False)[2]
@@ -222,8 +224,7 @@ def _silent_parts(found: Estimate) -> str:
 
 
 def _loose(found: Estimate) -> str:
-    span = np.median(np.ptp(found.phases[:, : found.readings.shifters], axis=0))
-    loose = found.expected_loss > CRITERIA.undetermined_loss
+    span, loose = _span(found), found.expected_loss > CRITERIA.undetermined_loss
     if span < (_MOST_OF_A_TURN if loose else CRITERIA.least_phase_span):
         return (
             f"The readings span only {span:.1f} rad of each shifter's phase, and say little "
@@ -235,6 +236,11 @@ def _loose(found: Estimate) -> str:
             f"{percent(found.expected_loss, 0)}. Take more readings. {_AT_RANDOM}"
         )
     return ""
+
+
+def _span(found: Estimate) -> float:
+    """The range of the usual shifter's phase, in rad."""
+    return float(np.median(np.ptp(found.phases[:, : found.readings.shifters], axis=0)))
 
 
 def _more_if_few(readings: Readings) -> str:
