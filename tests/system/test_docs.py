@@ -72,6 +72,13 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
+def test_the_site_drops_no_line(page):
+    """MyST takes a line that starts with a percent sign for a comment."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.M | re.S)
+    assert re.findall(r"^ *%.*", prose, re.M) == []
+
+
 def test_the_readme_s_figures_are_what_its_commands_give(newcomer, capsys):
     """Another processor rounds differently, and may need one more round of test patterns."""
     rows = re.findall(r"^\|[^|]+\| `(.+?)` \| (\d+) \| ([\d.]+) %", PAGES[0].read_text(), re.M)
