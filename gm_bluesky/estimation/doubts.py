@@ -196,7 +196,7 @@ def _extrapolated(found: Estimate) -> str:
     make up the sum, and too weak a one with a single detector and more than two shifters.
     """
     readings = found.readings
-    if sees_all_light(readings) or not _one_at_a_time(readings):
+    if sees_all_light(readings) or not one_at_a_time(readings.volts[:, : readings.shifters]):
         return ""
     tested = not readings.reference and (readings.seen.sum() > 1 or readings.shifters == 2)
     if tested and systematic(found) < CRITERIA.extrapolated_misfit:
@@ -249,8 +249,7 @@ def _more_if_few(readings: Readings) -> str:
     return "Take more readings, and check" if few else "Check"
 
 
-def _one_at_a_time(readings: Readings) -> bool:
+def one_at_a_time(volts: Floats) -> bool:
     """Whether several shifters were swept, each while the others stood still."""
-    away = np.abs(readings.volts - np.median(readings.volts, axis=0))
-    away = away > _SAME_SETTING * np.ptp(readings.volts, axis=0)
-    return readings.shifters > 1 and bool(np.mean(away.sum(axis=1) > 1) < 0.05)
+    away = np.abs(volts - np.median(volts, axis=0)) > _SAME_SETTING * np.ptp(volts, axis=0)
+    return volts.shape[1] > 1 and bool(np.mean(away.sum(axis=1) > 1) < 0.05)

@@ -22,6 +22,7 @@ _HEAT_COST = 1e-3  # loss per radian that the mean heater is from cold
 _SHORTFALLS = (0.04, 0.4, 0.8, 1.3)
 _ROUNDS = 12  # of choosing multiples of 2π against crosstalk
 _SAMPLED_PORTS = 32  # show whether a window is too narrow
+_SWEEP_STEPS = 4000  # tried along a sweep: within 0.03 rad of the peak, even over 40 x 2π
 
 
 def place(rig: Rig, model: TransferModel, idle: Bools | None = None) -> tuple[Floats, Bools]:
@@ -89,10 +90,7 @@ def within_fitted_range(model: TransferModel) -> tuple[Floats, Floats, Bools]:
     Also returns the shifters whose range spoils one. Piezos with hysteresis are taken to come by
     the top and then the bottom of that range. Heaters get no negative volts.
     """
-    limits = model.response.scale.unscaled(np.array([[-1.0], [1.0]]))
-    settled, lead = model.response, np.zeros(limits.shape[1])
-    if "hysteresis" in settled.values:
-        settled, lead = settled.settled(limits)
+    limits, settled, lead = _settled(model)
     rig = Rig(BenchDescription(limits, len(model.matrix), settled.actuator))
     wanted, sizes, fixed = (
         model.codewords() - lead,
@@ -101,6 +99,24 @@ def within_fitted_range(model: TransferModel) -> tuple[Floats, Floats, Bools]:
     )
     volts, pinned = _volts_for(rig, settled, wanted, sizes, None, CRITERIA.range_loss, fixed)
     return volts, settled.phases(volts) + lead, pinned
+
+
+def along_a_sweep(model: TransferModel, swept: int, rest: Floats) -> tuple[Floats, Floats]:
+    """The same volts and phases, if all shifters but the ``swept`` one stay at ``rest``."""
+    limits, settled, lead = _settled(model)
+    volts = np.tile(rest, (_SWEEP_STEPS, 1))
+    volts[:, swept] = np.linspace(limits[0, swept], limits[1, swept], _SWEEP_STEPS)
+    phases = settled.phases(volts) + lead
+    brightest = model.powers(phases).argmax(axis=0)
+    return volts[brightest], phases[brightest]
+
+
+def _settled(model: TransferModel) -> tuple[Floats, MirrorResponse, Floats]:
+    """The fitted volts' limits, the response after a trip to both, and the phases that it adds."""
+    limits = model.response.scale.unscaled(np.array([[-1.0], [1.0]]))
+    if "hysteresis" in model.response.values:
+        return limits, *model.response.settled(limits)
+    return limits, model.response, np.zeros(limits.shape[1])
 
 
 def reachable(rig: Rig, response: MirrorResponse) -> Floats:

@@ -31,6 +31,11 @@ FITTING = {
         lambda r: (optics(r, 1, 2, 1, law=2), RAMP, 0),
         {"heater", "reference"},
     ),
+    "MZI, arms in turn": (lambda r: (optics(r, 2), in_turn(2), 0), set()),
+    "heated MZI, arms in turn below zero": (
+        lambda r: (optics(r, 2, law=2), -in_turn(2), 0),
+        {"heater"},
+    ),
     "reference arm": (lambda r: (optics(r, 3, 4), at_random(r, 3), 0), {"reference"}),
     "one detector": (lambda r: (optics(r, 4, 4, 1), at_random(r, 4, 120), 0), set()),
     "large offset": (lambda r: (optics(r, 4), at_random(r, 4), 5), {"offset"}),
@@ -83,6 +88,16 @@ def test_a_refusal_names_its_cause_and_asks_for_no_more_of_the_same(name):
     model = fit_transfer_matrix(volts, read(rng, light(volts)))
     assert not model.determined and cause in model.reason
     assert "Take more" not in model.reason
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_a_cascade_that_passes_for_one_interferometer_gets_bright_codewords(seed):
+    """With these static phases, both sweeps show one fringe. Off them, a codeword gets 70 %."""
+    rng, volts = np.random.default_rng(seed), in_turn(2)
+    light = cascade(rng)
+    codewords = fitted_codewords(fit_transfer_matrix(volts, read(rng, light(volts))), volts)
+    assert not codewords.reason and not codewords.volts[:, 0].any()
+    assert np.all(light(codewords.volts).diagonal() > 0.85 * light(volts).max(axis=0))
 
 
 def test_noise_on_a_large_offset_is_no_fringe():
