@@ -84,7 +84,10 @@ def _hypotheses(readings: Readings, choose_law: bool) -> Iterator[_Hypothesis]:
             notes.append("a reference arm, which has no phase shifter")
         if offset is not None:
             seen = replace(seen, powers=seen.powers - offset)
-            notes.append("an offset under the fringes, which the power fractions leave out")
+            notes.append(
+                "an offset under the fringes, which the power fractions leave out (if it is light, "
+                "as with a poor visibility, the true fractions are lower)"
+            )
         yield _Hypothesis(seen, offset, tuple(notes))
 
 
