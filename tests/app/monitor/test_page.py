@@ -116,7 +116,7 @@ def test_chromium_follows_a_hold_beside_other_runs(served, tmp_path):
 
         link = wait_for(lambda: tab.value("[...document.querySelectorAll('#past a')].at(-2).href"))
         tab.call("Page.navigate", url=link)
-        tab.wait_for_text("port 2 held", MARKUP)
+        tab.wait_for_text("port 2 kept", MARKUP)
         wait_for(lambda: tab.value("document.images[0].naturalWidth"))
 
 
