@@ -52,11 +52,8 @@ def doubt_unverified(found: Estimate, nominal: Floats | None) -> str:
 
 def unexplained(found: Estimate) -> float:
     """The rms residual beyond shot noise, over the rms by which the powers vary."""
-    seen = found.readings.seen
-    variance = found.readings.powers[:, seen].var(axis=0).mean()
-    return float(
-        np.sqrt(np.mean(port_misfits(found, found.spare)[seen] ** 2) / max(variance, 1e-300))
-    )
+    misfits = port_misfits(found, found.spare)[found.readings.seen]
+    return _of_the_variation(float(np.mean(misfits**2)), found.readings)
 
 
 def systematic(found: Estimate) -> float:
@@ -70,8 +67,13 @@ def systematic(found: Estimate) -> float:
     first, second = KDTree(drive).query(drive, 2)[1].T
     products = np.mean(residuals * residuals[np.where(first == own, second, first)], axis=1)
     shared = products.mean() - 2 * products.std() / np.sqrt(len(products))  # at the least
-    variance = found.readings.powers[:, found.readings.seen].var(axis=0).mean()
-    return float(np.sqrt(max(shared, 0) / max(variance, 1e-300)))
+    return _of_the_variation(max(shared, 0), found.readings)
+
+
+def _of_the_variation(mean_square: float, readings: Readings) -> float:
+    """Its root, over the rms by which the powers vary."""
+    variance = readings.powers[:, readings.seen].var(axis=0).mean()
+    return float(np.sqrt(mean_square / max(variance, 1e-300)))
 
 
 def _aliased(found: Estimate, nominal: Floats | None) -> str:

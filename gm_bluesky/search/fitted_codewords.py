@@ -21,13 +21,14 @@ class FittedCodewords:
 
 def fitted_codewords(model: TransferModel, measured: Floats) -> FittedCodewords:
     """``measured`` are the volts of the readings that the model was fitted to."""
-    volts, phases, pinned = within_fitted_range(model)
+    ideal = model.codewords()
+    volts, phases, pinned = within_fitted_range(model, ideal)
     light = replace(model, offset=None)
     if model.matrix.shape[1] == 2 and model.reference is None and one_at_a_time(measured):
         volts, phases = _on_the_last_sweep(light, measured, volts, phases)
     if model.response.actuator.heats:  # The sign makes no difference to a heater.
         volts = np.where(-measured.min(axis=0) > measured.max(axis=0), -volts, volts)
-    reached, best = light.powers(phases), light.powers(model.codewords())
+    reached, best = light.powers(phases), light.powers(ideal)
     losses = 1 - reached.diagonal() / np.maximum(best.diagonal(), 1e-300)
     reason = model.reason
     if not reason and (dim := losses > CRITERIA.measured_range_loss).any():

@@ -84,19 +84,16 @@ def _volts_for(
     return volts_of(chosen), (spoiled > 0.2 * spoiled.max(initial=0)).any(axis=0)
 
 
-def within_fitted_range(model: TransferModel) -> tuple[Floats, Floats, Bools]:
-    """The codewords within the volts that were fitted, and the input phases that those give.
+def within_fitted_range(model: TransferModel, codewords: Floats) -> tuple[Floats, Floats, Bools]:
+    """The model's ``codewords`` as volts within the fitted range, and the phases that those give.
 
     Also returns the shifters whose range spoils one. Piezos with hysteresis are taken to come by
     the top and then the bottom of that range. Heaters get no negative volts.
     """
     limits, settled, lead = _settled(model)
     rig = Rig(BenchDescription(limits, len(model.matrix), settled.actuator))
-    wanted, sizes, fixed = (
-        model.codewords() - lead,
-        np.abs(model.matrix),
-        model.reference is not None,
-    )
+    wanted, sizes = codewords - lead, np.abs(model.matrix)
+    fixed = model.reference is not None
     volts, pinned = _volts_for(rig, settled, wanted, sizes, None, CRITERIA.range_loss, fixed)
     return volts, settled.phases(volts) + lead, pinned
 

@@ -1,6 +1,5 @@
 """The sections of a report that hold a run's result."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -41,7 +40,7 @@ def results_of(subject: Subject) -> Iterator[PagePart]:
     elif (got := record.reception) is not None:
         yield PagePart("Symbols", [_PHOTONS] * bool(got.efficiency), [Table((), facts_of(got))])
     elif stream_of(record, "result") and "volts" in record.details:
-        volts = json.loads(record.streams["result"]["details"][-1])["volts"]
+        volts = record.details["volts"]
         column = {f"{apparatus.drive.capitalize()} ({apparatus.unit})": fixed(volts)}
         folded = f"All {len(volts):,} {apparatus.drive}s" * (len(volts) > 2 * _SHIFTERS_SHOWN)
         table = replace(numbered_table(apparatus.shifter, column), folded=folded)

@@ -4,7 +4,15 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from gm_bluesky.views.drawing import COLOURS, Style, colour, frame, side_legend, time_ticks
+from gm_bluesky.views.drawing import (
+    COLOURS,
+    FRACTION,
+    Style,
+    colour,
+    frame,
+    side_legend,
+    time_ticks,
+)
 
 # Column -> its label, and the factor to the label's unit.
 _LABELS = {
@@ -12,7 +20,7 @@ _LABELS = {
     "hysteresis": ("Hysteresis (%)", 100),
     "worst_share": ("Worst power fraction (%)", 100),
     "mean_share": ("Mean power fraction (%)", 100),
-    "share": ("Power fraction (%)", 100),
+    "share": (FRACTION, 100),
     "in_lock": ("Time in lock (%)", 100),
     "drift": ("Phase change (rad rms)", 1),
     "duration": ("Duration (s)", 1),

@@ -1,6 +1,5 @@
 """What a run came to, in a headline and a few lines."""
 
-import json
 from collections.abc import Iterator
 
 from gm_bluesky._util.wording import counted, percent
@@ -76,7 +75,7 @@ def _result(record: RunRecord, result: Columns) -> Iterator[str]:
         wrong, erased = percent(got.symbol_error_rate, 2), percent(got.erasure_rate, 2)
         yield from (f"{wrong} were decided wrongly, and {erased} were erased.", got.note)
     elif view_of(record) == "hold":
-        held = json.loads(result["details"][-1])
+        held = record.details
         events = [f"Relocks: {held['relocks']:,}. 2π resets: {held['unwinds']:,}."]
         events += HoldResult.from_dict(held).timeline()
         if (power := held.get("power")) is not None:

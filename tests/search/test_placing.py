@@ -40,7 +40,7 @@ def test_crosstalk_is_undone_with_less_heat_than_half_a_turn_each(size, seed):
     rig, model = heated(size, seed)
     volts, pinned = place(rig, model)
     assert not pinned.any() and reached(model, volts).min() > 0.999
-    alone = within_fitted_range(model)[0]
+    alone = within_fitted_range(model, model.codewords())[0]
     assert alone.min() >= 0 and alone.max() <= 10 and reached(model, alone).min() > 0.99
     assert np.mean(alone**2) < 1.02 * np.mean(volts**2)
     assert np.mean(volts**2) / 100 < (0.3 if size == 4 else 0.46)

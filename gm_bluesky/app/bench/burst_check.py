@@ -83,7 +83,7 @@ class BurstCheck:
                 )
                 return
         if self._dim or not lags:
-            which = ", ".join(self._dim) if lags else f"the {findings.noun}s"
+            which = ", ".join(self._dim) if lags else "the phase shifters"
             findings.notes.append(
                 f"There is too little light to time {which} in a burst. Time them with more "
                 "light, or take `rate` from their data sheet."
@@ -116,7 +116,7 @@ class BurstCheck:
                 span = min(2 / 3 * kind.effort(np.abs(turn)), high[index] - low[index])
                 efforts = max(low[index], rest[index] - span / 2) + np.linspace(0, span, 3)
                 volts = np.clip(kind.volts(efforts), stroke.low[index], stroke.high[index])
-                found.append(_Steps(f"{findings.noun} {index + 1}", index, volts))
+                found.append(_Steps(f"phase shifter {index + 1}", index, volts))
         if (transmitter := self._flyer.transmitter) and transmitter.words > 1:
             words = np.arange(3) % transmitter.words + 1
             found.append(_Steps("the transmitter", 0, np.full(3, stroke.rest[0]), words))

@@ -58,8 +58,6 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
-    noun = "phase shifter"
-
     def advise(self, table: str, key: str, value: ArrayLike) -> None:
         """Put a line under its table's heading, in place of any earlier one for that key."""
         if (heading := f"[{table}]") not in self.lines:
@@ -175,7 +173,6 @@ def _inspect_transmitter(bench: Bench, transmitter: Transmitter, findings: Findi
 def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
     mirrors, effort = bench.mirrors, ACTUATORS[bench.mirrors.actuator].effort
     (low, high), now, unit = mirrors.limits, mirrors.get(), mirrors.units
-    noun = findings.noun.capitalize()
     turn = np.abs(np.full(mirrors.size, bench.volts_per_turn or 0.0))
     short = effort(turn) > effort(high) - effort(low)
     for i, volts in enumerate(now.tolist()):
@@ -185,11 +182,11 @@ def _inspect_mirrors(bench: Bench, findings: Findings) -> None:
         if not np.isfinite(volts):
             findings.problems.append(f"{source} is NaN or INVALID. Is the driver on?")
         elif not low[i] - span / 100 <= volts <= high[i] + span / 100:
-            findings.notes.append(f"{noun} {i + 1} is outside its limits. Is `gain` right?")
+            findings.notes.append(f"Phase shifter {i + 1} is outside its limits. Is `gain` right?")
         if short[i]:
             findings.problems.append(
-                f"{noun} {i + 1} needs {turn[i]:g} {unit} for 2π, but its limits are {low[i]:g} to "
-                f"{high[i]:g} {unit}."
+                f"Phase shifter {i + 1} needs {turn[i]:g} {unit} for 2π, but its limits are "
+                f"{low[i]:g} to {high[i]:g} {unit}."
             )
     findings.problems += mirrors.obstacles() + (
         bench.shutters.obstacles() if bench.shutters else []

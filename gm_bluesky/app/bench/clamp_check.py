@@ -47,7 +47,7 @@ def find_stop(stroke: Stroke, index: int, powers: Floats, findings: Findings) ->
         return False
     limit = "voltage" if mirrors.units == "A" else "current"
     problem = (
-        f"{findings.noun.capitalize()} {index + 1} stops following its drive at about "
+        f"Phase shifter {index + 1} stops following its drive at about "
         f"{volts[stop]:.2g} {mirrors.units}. Is {mirrors.driver.sources[index]} at its {limit} "
         "limit (compliance)? Raise that on the source, if the load allows it"
     )

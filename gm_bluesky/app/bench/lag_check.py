@@ -49,11 +49,11 @@ class LagCheck:
         overall = yield from self._time_all()
         yield from self._stroke.go(self._mirrors, self._stroke.rest, self._patience)
         for index, row in enumerate(findings.mirrors):
-            tell(f"Timing {findings.noun} {index + 1} of {self._mirrors.size}")
+            tell(f"Timing phase shifter {index + 1} of {self._mirrors.size}")
             row["settling_time"] = yield from self._time_one(index)
             if row["settling_time"] == math.inf:
                 findings.notes.append(
-                    f"{findings.noun.capitalize()} {index + 1} still moves after {_LONGEST:g} s."
+                    f"Phase shifter {index + 1} still moves after {_LONGEST:g} s."
                 )
         times = [row["settling_time"] for row in findings.mirrors]
         lag = min(max(overall if time is None else time for time in times), _LONGEST)

@@ -131,7 +131,7 @@ def _measure(
     for index, row in enumerate(findings.mirrors):
         fit = None
         if index in steering:
-            tell(f"Sweeping {findings.noun} {index + 1} of {mirrors.size}")
+            tell(f"Sweeping phase shifter {index + 1} of {mirrors.size}")
             if bench.circuit:
                 yield from staged(light_shifter(stroke, index))
             fit, powers = yield from _sweep(stroke, index)
@@ -190,22 +190,22 @@ def _drift(stroke: Stroke, fits: list[FringeFit]) -> MsgGenerator[float]:
 
 
 def _judge(stroke: Stroke, fits: dict[int, FringeFit | None], findings: Findings) -> None:
-    kind, noun = stroke.actuator, findings.noun
+    kind = stroke.actuator
     low, high = map(kind.effort, stroke.bench.mirrors.limits)
     for index, fit in fits.items():
         if fit is None:
             ask = "its coupler lit in both arms" if stroke.bench.circuit else "its beam aligned"
             findings.problems.append(
-                f"{noun.capitalize()} {index + 1} makes no fringes. Does it move, and is {ask}?"
+                f"Phase shifter {index + 1} makes no fringes. Does it move, and is {ask}?"
             )
         elif kind.effort(np.array(fit.volts_per_turn)) > high[index] - low[index]:
             findings.problems.append(
-                f"{noun.capitalize()} {index + 1} covers less than 2π within its limits."
+                f"Phase shifter {index + 1} covers less than 2π within its limits."
             )
     if any(poor := [bool(fit and fit.warning) for fit in map(fits.get, range(len(low)))]):
         findings.notes.append(
-            f"The fringes of {numbered(noun, poor)} fit poorly. Look at the sweeps for noise "
-            "or saturation, and check `actuator`."
+            f"The fringes of {numbered('phase shifter', poor)} fit poorly. Look at the sweeps for "
+            "noise or saturation, and check `actuator`."
         )
     if loops := [(fit.hysteresis or 0.0) * fit.turns for fit in fits.values() if fit]:
         if kind.memory and np.median(loops) < _NO_LOOP:
